@@ -1,0 +1,123 @@
+"""When a queue was open and watched, so that closed hours and missing days are not quiet time."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qlib._clock import Clock
+from qlib._errors import QlibError
+
+Hours = Sequence[str] | str
+Periods = Sequence[Sequence[Any]] | np.ndarray
+
+# A silence counts as a closure past this many typical gaps between arrivals. Dated logs also need
+# an hour of it; plain numbers have no such yardstick, so they get a stricter multiple.
+_SILENT_GAPS_DATED, _SILENT_GAPS_PLAIN = 30, 200
+
+
+class Windows(NamedTuple):
+    """Sorted, disjoint periods (n, 2) on a `Clock`.
+
+    When `inferred`, each opens at an arrival, which therefore says nothing of the arrival rate.
+    `note` tells the user of any choice made for them.
+    """
+
+    bounds: np.ndarray
+    inferred: bool
+    note: str | None
+
+
+def observation_windows(
+    arrival: np.ndarray,
+    end: np.ndarray,
+    clock: Clock,
+    hours: Hours | None = None,
+    windows: Periods | None = None,
+) -> Windows:
+    """The periods given as `windows`, or `hours` on each day with arrivals, or inferred ones."""
+    if hours is not None and windows is not None:
+        raise QlibError("Give either `hours` or `windows`, not both.")
+    if windows is not None:
+        return Windows(_explicit(windows, clock), False, None)
+    if hours is not None:
+        return _daily(arrival, clock, hours)
+    return _between_silences(arrival, end, clock)
+
+
+def opening_hours(hours: Hours) -> tuple[pd.Timedelta, pd.Timedelta]:
+    """("07:00", "24:00") or "07:00-24:00" as offsets from midnight; closing may be next day."""
+    parts = re.split(r"\s*[-,–]\s*", hours.strip()) if isinstance(hours, str) else hours
+    found = [
+        re.fullmatch(r"([01]?\d|2[0-4]):([0-5]\d)", str(part))
+        for part in (parts if isinstance(parts, Sequence) else ())
+    ]
+    offsets = [pd.Timedelta(hours=int(m[1]), minutes=int(m[2])) for m in found if m]
+    if len(found) != 2 or len(offsets) != 2 or max(offsets) > pd.Timedelta(days=1):
+        raise QlibError(f'hours must look like ("07:00", "24:00") or "07:00-24:00", not {hours!r}.')
+    opens, closes = offsets
+    return opens, closes if closes > opens else closes + pd.Timedelta(days=1)
+
+
+def _explicit(windows: Periods, clock: Clock) -> np.ndarray:
+    kind = "numbers" if clock.origin is None else "dates and times"
+    try:
+        pairs = [(opens, closes) for opens, closes in windows]
+        edges = [edge for pair in pairs for edge in pair]
+        if clock.origin is not None:
+            if any(isinstance(edge, int | float) for edge in edges):
+                raise TypeError
+            edges = [pd.Timestamp(edge) for edge in edges]
+        bounds = clock.numbers(edges).reshape(-1, 2)
+    except (TypeError, ValueError) as error:
+        raise QlibError(
+            f"windows must be a list of (opens, closes) pairs of {kind}, like the log's times."
+        ) from error
+    bounds = bounds[np.argsort(bounds[:, 0])]
+    usable = len(bounds) and np.isfinite(bounds).all() and (bounds[:, 1] > bounds[:, 0]).all()
+    if not usable or (bounds[1:, 0] < bounds[:-1, 1]).any():
+        raise QlibError(
+            "Give at least one window; each must close after it opens, with no overlap."
+        )
+    return bounds
+
+
+def _daily(arrival: np.ndarray, clock: Clock, hours: Hours) -> Windows:
+    if clock.origin is None:
+        raise QlibError("`hours` needs a log with dates. For plain numbers, give `windows`.")
+    opens, closes = opening_hours(hours)
+    times = np.sort(arrival[np.isfinite(arrival)])
+    first, last = pd.DatetimeIndex(clock.times(times[[0, -1]])).tz_localize(None).normalize()
+    days = pd.date_range(first - pd.Timedelta(days=1), last)
+    bounds = np.column_stack([clock.numbers(days + opens), clock.numbers(days + closes)])
+    used = np.flatnonzero(np.diff(np.searchsorted(times, bounds), axis=1))
+    if not len(used):
+        raise QlibError(f"Nobody arrives within hours={hours!r}. Check the hours and time zone.")
+    missing = used[-1] - used[0] + 1 - len(used)
+    note = f"{missing} day(s) with no arrival in opening hours count as closed, not as quiet."
+    return Windows(bounds[used], False, note if missing else None)
+
+
+def _between_silences(arrival: np.ndarray, end: np.ndarray, clock: Clock) -> Windows:
+    arrival = np.where(np.isnan(arrival), end, arrival)
+    order = np.argsort(arrival, kind="stable")
+    arrival = arrival[order]
+    busy_until = np.maximum.accumulate(np.fmax(arrival, end[order]))
+    gaps, silences = np.diff(arrival), arrival[1:] - busy_until[:-1]
+    closed = np.zeros(len(gaps), bool)
+    if len(gaps) >= 10:
+        # Leaving out the longest gaps keeps the closures themselves from setting the yardstick.
+        typical = gaps[gaps <= np.quantile(gaps, 0.98, method="lower")].mean() or gaps.mean()
+        if clock.origin is None:
+            closed = silences > _SILENT_GAPS_PLAIN * typical
+        else:
+            closed = silences > max(_SILENT_GAPS_DATED * typical, clock.duration("hour", "1h"))
+    breaks = np.flatnonzero(closed)
+    bounds = np.column_stack([arrival[np.r_[0, breaks + 1]], busy_until[np.r_[breaks, -1]]])
+    note = (
+        f"{len(breaks)} long silence(s), {silences[closed].sum():,.0f} {clock.word}s in all, count "
+        "as closed time and not as quiet time. Give `hours` or `windows` to decide this yourself."
+    )
+    return Windows(bounds, True, note if len(breaks) else None)

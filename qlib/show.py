@@ -1,0 +1,109 @@
+"""Sentences and tables for notebooks and reports, in which the user's text stays text."""
+
+import hashlib
+import html
+import platform
+import re
+from collections.abc import Iterable, Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from IPython.display import display
+
+import qlib
+from qlib._files import PathLike, write_csv
+
+__all__ = ["notes", "number", "provenance", "save", "set_aside", "table", "text"]
+
+
+def text(template: str, /, **values: Any) -> None:
+    """Show a paragraph. `template` is filled as by `str.format`, and may mark **bold** or `code`.
+
+    Put anything that comes from a file in `values`: it is shown exactly as it is.
+    """
+    marked = re.sub(r"\*\*(.+?)\*\*", r"<strong>\1</strong>", html.escape(template), flags=re.S)
+    marked = re.sub(r"`(.+?)`", r"<code>\1</code>", marked)
+    escaped = {name: _Escaped(value) for name, value in values.items()}
+    _display(f"<p>{marked.format(**escaped)}</p>", template.format(**values))
+
+
+def notes(sentences: Iterable[str]) -> None:
+    """Show cautions, such as `fit.notes`, as a list; nothing if there are none."""
+    items = list(sentences)
+    if items:
+        rows = "".join(f"<li>{html.escape(item)}</li>" for item in items)
+        _display(f'<ul class="qlib-notes">{rows}</ul>', "\n".join(items))
+
+
+def number(value: float, digits: int = 3) -> str:
+    """A number to `digits` significant figures, or in whole units if it is larger than that."""
+    if np.isnan(value):
+        return "–"
+    if np.isfinite(value) and abs(value) >= 10 ** (digits - 1):
+        return f"{value:,.0f}"
+    return f"{value:#.{digits}g}" if value else "0"
+
+
+def table(frame: pd.DataFrame, digits: int = 3, *, index: bool = True) -> None:
+    """Show a table with its numbers rounded for reading."""
+    options = {"float_format": lambda value: number(value, digits), "na_rep": "–", "index": index}
+    with pd.option_context("display.max_colwidth", None):
+        _display(frame.to_html(border=0, escape=True, **options), frame.to_string(**options))
+
+
+def set_aside(log: pd.DataFrame, rows: int = 10) -> None:
+    """Show how a log was read: the reader's notes, and the rows left out, counted by reason."""
+    aside = qlib.set_aside(log)
+    notes(log.attrs.get("notes", ()))
+    if aside.empty:
+        text("All {kept:,} rows were used; none was set aside.", kept=len(log))
+        return
+    text("{kept:,} rows were used and {left:,} set aside:", kept=len(log), left=len(aside))
+    counts = aside["reason"].astype(str).value_counts()
+    table(counts.rename("rows").reset_index(), index=False)
+    text("The first of them:")
+    table(aside.head(rows), 12, index=False)
+
+
+def provenance(parameters: Mapping[str, Any], files: Iterable[PathLike | None] = ()) -> None:
+    """Show what is needed to repeat a report: parameters, inputs' checksums and versions."""
+    rows = [(name, str(value)) for name, value in parameters.items()]
+    for path in (Path(file).expanduser() for file in files if file is not None):
+        with path.open("rb") as file:
+            rows.append(
+                (f"SHA-256 of {path.name}", hashlib.file_digest(file, "sha256").hexdigest())
+            )
+    versions = [f"qlib {qlib.__version__}", f"Python {platform.python_version()}"]
+    versions += [
+        f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "numba", "pandas")
+    ]
+    rows.append(("versions", ", ".join(versions)))
+    table(pd.DataFrame(rows, columns=["setting", "value"]), index=False)
+
+
+def save(folder: PathLike | None, **results: "qlib.Fit | pd.DataFrame") -> None:
+    """Write a report's fits as NAME.nc and its non-empty tables as NAME.csv, if given a folder."""
+    if folder is None:
+        return
+    for name, result in results.items():
+        if isinstance(result, qlib.Fit):
+            result.save(Path(folder, f"{name}.nc"))
+        elif not result.empty:
+            write_csv(result, Path(folder, f"{name}.csv"))
+
+
+class _Escaped:
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __format__(self, spec: str) -> str:
+        return html.escape(format(self.value, spec))
+
+
+def _display(markup: str, plain: str) -> None:
+    # The classes stop Jupyter from reading a user's dollar signs as formulas.
+    wrapped = f'<div class="tex2jax_ignore mathjax_ignore">{markup}</div>'
+    display({"text/html": wrapped, "text/plain": plain}, raw=True)
