@@ -13,6 +13,7 @@ from qlib._errors import QlibError, QlibWarning
 if TYPE_CHECKING:
     from qlib import calibration, discrete, mg1, modulated, network, planning, plots, show
     from qlib._fit import Estimate, Fit, load
+    from qlib._reports._run import report, report_each
     from qlib.logs import read_log, set_aside
 
 __version__ = "0.1.0"
@@ -31,6 +32,8 @@ __all__ = [
     "planning",
     "plots",
     "read_log",
+    "report",
+    "report_each",
     "set_aside",
     "show",
 ]
@@ -40,6 +43,8 @@ _HOMES = {
     "Fit": "_fit",
     "load": "_fit",
     "read_log": "logs",
+    "report": "_reports._run",
+    "report_each": "_reports._run",
     "set_aside": "logs",
 }
 

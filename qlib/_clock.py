@@ -91,6 +91,6 @@ class Clock:
 
 
 def localize(wall: Any, zone: datetime.tzinfo | None) -> Any:
-    """Wall-clock times in a zone: a repeated hour reads as its first pass, a skipped one as next."""
+    """Wall-clock times in a zone; a repeated hour reads as its first pass."""
     first = True if isinstance(wall, pd.Timestamp) else np.ones(len(wall), bool)
     return wall.tz_localize(zone, ambiguous=first, nonexistent="shift_forward")

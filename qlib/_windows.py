@@ -43,7 +43,7 @@ def observation_windows(
     if windows is not None:
         return Windows(_explicit(windows, clock), False, None)
     if hours is not None:
-        return _daily(arrival, clock, hours)
+        return _daily(arrival, end, clock, hours)
     return _between_silences(arrival, end, clock)
 
 
@@ -84,7 +84,7 @@ def _explicit(windows: Periods, clock: Clock) -> np.ndarray:
     return bounds
 
 
-def _daily(arrival: np.ndarray, clock: Clock, hours: Hours) -> Windows:
+def _daily(arrival: np.ndarray, end: np.ndarray, clock: Clock, hours: Hours) -> Windows:
     if clock.origin is None:
         raise QlibError("`hours` needs a log with dates. For plain numbers, give `windows`.")
     opens, closes = opening_hours(hours)
@@ -95,9 +95,20 @@ def _daily(arrival: np.ndarray, clock: Clock, hours: Hours) -> Windows:
     used = np.flatnonzero(np.diff(np.searchsorted(times, bounds), axis=1))
     if not len(used):
         raise QlibError(f"Nobody arrives within hours={hours!r}. Check the hours and time zone.")
-    missing = used[-1] - used[0] + 1 - len(used)
-    note = f"{missing} day(s) with no arrival in opening hours count as closed, not as quiet."
-    return Windows(bounds[used], False, note if missing else None)
+    bounds, notes = bounds[used], []
+    if missing := used[-1] - used[0] + 1 - len(used):
+        notes.append(
+            f"{missing} day(s) with no arrival in opening hours count as closed, not quiet."
+        )
+    # An export often starts or stops in the middle of a day.
+    silence = _SILENT_GAPS_DATED * np.diff(bounds).sum() / len(times)
+    if times[0] - bounds[0, 0] > silence:
+        bounds[0, 0] = times[0]
+        notes.append("The log starts well after opening time, so it counts from its first arrival.")
+    if bounds[-1, 1] - np.nanmax(end, initial=times[-1]) > silence:
+        bounds[-1, 1] = np.nextafter(np.nanmax(end, initial=times[-1]), np.inf)
+        notes.append("The log stops well before closing time, so it counts until its last event.")
+    return Windows(bounds, False, " ".join(notes) or None)
 
 
 def _between_silences(arrival: np.ndarray, end: np.ndarray, clock: Clock) -> Windows:

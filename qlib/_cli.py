@@ -1,0 +1,105 @@
+"""The `qlib` command."""
+
+import argparse
+import json
+import re
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import qlib
+from qlib._errors import QlibError
+
+_WORDS = {"true": True, "false": False, "none": None}
+# A leading zero marks a label such as 007, which stays text.
+_NUMBER = re.compile(r"[-+]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command; the exit status is 0, 1 for a failure, 2 for bad usage or 130 for Ctrl-C."""
+    options = _parser().parse_args(arguments)
+    try:
+        return options.run(options)
+    except QlibError as error:
+        print(f"qlib: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("\nqlib: stopped. Earlier reports are as they were.", file=sys.stderr)
+        return 130
+
+
+def parse_value(text: str) -> Any:
+    """A number, true, false, none, a list or a JSON object where the text is one; else the text."""
+    text = text.strip()
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    if _NUMBER.fullmatch(text):
+        return int(text) if text.lstrip("+-").isdigit() else float(text)
+    if text[:1] in ("[", "{", '"'):
+        with suppress(ValueError):
+            return json.loads(text)
+    bracketed = text[:1] + text[-1:] in ("[]", "()")
+    items = [item.strip(" '\"") for item in (text[1:-1] if bracketed else text).split(",")]
+    if bracketed or (len(items) > 1 and all(_NUMBER.fullmatch(item) for item in items)):
+        return [parse_value(item) for item in items]
+    return text
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="qlib", description="Bayesian inference for queues.")
+    parser.add_argument("--version", action="version", version=f"qlib {qlib.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    report = commands.add_parser("report", help="turn a log into an HTML report")
+    report.set_defaults(run=_report)
+    add = report.add_argument
+    add("notebook", nargs="?", default="calls", help="calls, departures, slots, network or a path")
+    many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+    add("--data", metavar="FILE", help="your log; several files give a report each", **many)
+    add("-p", "--parameter", metavar="NAME=VALUE", help="set the report's parameters", **many)
+    add("--by", metavar="COLUMN", help="a report for each value of this column")
+    add("--output", default="reports", metavar="FOLDER", help="where to write (default: reports)")
+    add("--list-parameters", action="store_true", help="show the parameters and stop")
+
+    lessons = commands.add_parser("lessons", help="copy the lessons and reports into a folder")
+    lessons.set_defaults(run=_lessons)
+    lessons.add_argument("folder", nargs="?", default="qlib-lessons", help="default: qlib-lessons")
+    return parser
+
+
+def _report(options: argparse.Namespace) -> int:
+    from qlib._reports._notebooks import open_report, parameter_lines
+
+    if options.list_parameters:
+        lines = parameter_lines(open_report(options.notebook))
+        print(*(line for name, line in lines.items() if name != "save_to"), sep="\n")
+        return 0
+    parameters = {}
+    for setting in options.parameter:
+        name, equals, value = setting.partition("=")
+        if not equals:
+            raise QlibError(f"Write parameters as NAME=VALUE, quoted if need be, not {setting!r}.")
+        parameters[name] = parse_value(value)
+    if options.by is not None and not options.data:
+        raise QlibError("--by splits a log, so it needs --data.")
+    if len(options.data) <= 1 and options.by is None:
+        data = next(iter(options.data), None)
+        print(qlib.report(options.notebook, data, parameters, output=options.output))
+        return 0
+    table = qlib.report_each(
+        options.notebook, options.data, parameters, by=options.by, output=options.output
+    )
+    for row in table.fillna("").itertuples():
+        if row.error:
+            print(f"qlib: {row.data} {row.queue}".rstrip() + f": {row.error}", file=sys.stderr)
+        else:
+            print(row.page)
+    return int(table["error"].notna().any())
+
+
+def _lessons(options: argparse.Namespace) -> int:
+    from qlib._reports._notebooks import copy_notebooks
+
+    print(f"Copied {copy_notebooks(options.folder)} files to {options.folder}")
+    return 0

@@ -1,0 +1,1 @@
+"""Running the report notebooks and turning notebooks into pages."""

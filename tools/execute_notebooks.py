@@ -1,0 +1,46 @@
+"""Execute notebook sources (all, or those named) and write the executed half of each pair."""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+import jupytext
+import nbformat
+from papermill.exceptions import PapermillExecutionError
+
+from qlib._files import atomic
+from qlib._reports._execute import execute
+
+NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
+
+
+def refresh(source: Path) -> None:
+    """Rewrite `source` in jupytext's own form, and its .ipynb with fresh outputs."""
+    done = execute(jupytext.read(source, fmt="py:percent"))
+    done.metadata["jupytext"] = {"formats": "ipynb,py:percent", "notebook_metadata_filter": "-all"}
+    with atomic(source.with_suffix(".ipynb")) as scratch:
+        nbformat.write(done, scratch)
+    jupytext.write(done, source, fmt="py:percent")
+
+
+def main(names: list[str]) -> int:
+    os.environ["QLIB_PROGRESS"] = "0"
+    everything = sorted([*NOTEBOOKS.glob("*.py"), *NOTEBOOKS.glob("reports/*.py")])
+    failed = 0
+    for source in [Path(name).with_suffix(".py") for name in names] or everything:
+        if "QLIB_DATA" in source.read_text("utf-8") and not os.environ.get("QLIB_DATA"):
+            print(f"{source.name}: skipped, as it needs public data (see docs/data.md)")
+            continue
+        began = time.perf_counter()
+        try:
+            refresh(source)
+            print(f"{source.name}: {time.perf_counter() - began:.0f} s")
+        except PapermillExecutionError as error:
+            print(f"{source.name}: failed\n{error}", file=sys.stderr)
+            failed = 1
+    return failed
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
