@@ -1,102 +1,225 @@
-"""From a file or a frame to the tidy table."""
+"""The ways in: for users, for the models, and for a network's table of services."""
 
-import re
-from io import StringIO
-from typing import Any
+import warnings
+from collections.abc import Mapping, Sequence
+from datetime import tzinfo
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
-from qlib._errors import QlibError
+from qlib._errors import QlibError, QlibWarning
+from qlib._files import PathLike
+from qlib.logs import _names
+from qlib.logs._aside import Faults, pack, unpack
+from qlib.logs._cells import cell_at
+from qlib.logs._columns import listing, locate
+from qlib.logs._layout import Table
+from qlib.logs._options import Options
+from qlib.logs._outcomes import WORDS
+from qlib.logs._source import check_size, load
+from qlib.logs._stamps import micros
+from qlib.logs._tidy import TIMES, passed_on, resolution, tidy
+from qlib.logs._timeline import read_timeline
+from qlib.logs._visits import Visits, check
 
-_TIMES = ["arrival", "start", "end"]
-_NAMES = {"arrive": "arrival", "departure": "end", "serv_start": "start", "serv_end": "end"}
+Source = PathLike | pd.DataFrame | IO[Any]
 
 
 def read_log(
-    source: Any,
-    columns: Any = None,
+    path: Source,
+    columns: Mapping[str, str | int | None] | Sequence[str] | str | None = None,
     *,
-    timezone: str | None = None,
+    timezone: str | tzinfo | None = None,
     dayfirst: bool | None = None,
     duration_unit: str | None = None,
+    time_format: str | None = None,
+    outcomes: Mapping[Any, str] | str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
 ) -> pd.DataFrame:
-    """Read a log: one row per customer, with arrival, start, end and outcome."""
-    if isinstance(columns, str):
-        columns = dict(re.split("[:=]", pair, maxsplit=1) for pair in columns.split(","))
-    if isinstance(source, pd.DataFrame):
-        raw = source.reset_index(drop=True)
-    else:
-        with open(source) as file:
-            first = file.readline()
-        header = None if first[0].isdigit() else 0
-        raw = pd.read_csv(source, sep="\t" if "\t" in first else ",", header=header)
-        if header is None and not columns and raw.shape[1] == 2:
-            columns = {"end": 0, "response": 1}
-    named = {
-        raw.columns[int(theirs)] if str(theirs).isdigit() else theirs: ours
-        for ours, theirs in (columns or {}).items()
-    }
-    log = raw.rename(columns=lambda name: named.get(name, _NAMES.get(str(name).lower(), name)))
-    log = log.rename(columns={"Arrival": "arrival"})
-    reason = pd.Series("", log.index)
-    if "vru_exit" in log:
-        day = pd.to_datetime(log["date"].astype(str), format="%y%m%d")
-        entry, leave = pd.to_timedelta(log["vru_entry"]), pd.to_timedelta(log["vru_exit"])
-        late = (leave - entry) < pd.Timedelta(hours=-12)
-        log["arrival"] = day + leave + pd.to_timedelta(late.astype(int), unit="D")
-        served = log["outcome"] == "AGENT"
-        waited = log["arrival"] + pd.to_timedelta(log["q_time"], unit="s")
-        log["start"] = waited.where(served)
-        log["end"] = waited + pd.to_timedelta(log["ser_time"] * served, unit="s")
-        reason[served & (log["ser_time"] == 0)] = "answered, but with no talk time"
-        reason[~served & (log["q_time"] == 0)] = "left before joining the queue"
-        reason[log["outcome"] == "PHANTOM"] = "no real call"
-        log["outcome"] = np.where(served, "served", "abandoned")
-    for name in _TIMES:
-        if name in log and log[name].dtype.kind == "O" and log[name].notna().any():
-            text = log["Date"] + " " + log[name] if "Date" in log else log[name]
-            log[name] = pd.to_datetime(text, dayfirst="Date" in log)
-    if "response" in log:
-        log["arrival"] = pd.to_datetime(log["end"] - log["response"], unit="s").dt.round("ms")
-        log["end"] = pd.to_datetime(log["end"], unit="s").dt.round("ms")
-    have = [name for name in _TIMES if name in log and log[name].notna().any()]
-    if not have:
-        raise QlibError("No column of times was found. Name one with `columns=`.")
-    for name in _TIMES:
-        if name not in have:
-            log[name] = log[have[0]].where(np.zeros(len(log), bool))
-    if "outcome" not in log:
-        log["outcome"] = np.where(log["end"].isna(), "unfinished", "served")
-    reason[(log["start"] < log["arrival"]) | (log["end"] < log["arrival"])] = "negative duration"
-    aside = raw[reason != ""].assign(row=lambda rows: rows.index + 2, reason=reason)
-    first_four = [*_TIMES, "outcome"]
-    log = log.loc[reason == "", first_four + [name for name in log if name not in first_four]]
-    log = log.sort_values(have[0], kind="stable", ignore_index=True)
-    resolution = 0.0
-    if log[have[0]].dtype.kind == "M":
-        gaps = (log[have[0]] - log[have[0]].min()).dt.total_seconds()
-        resolution = next((step for step in (60.0, 1.0) if not (gaps % step).any()), 0.0)
-    log.attrs = {"resolution": resolution, "notes": (), "shape": "visits"}
-    log.attrs["set_aside"] = aside.to_csv(index=False)
-    return log
+    """Read a queue's log as one row per customer, in order of arrival.
 
+    An ordinary export needs no option. Where a file is ambiguous, the error names the one that
+    settles it. docs/formats.md has an example of every format.
 
-def as_log(source: Any) -> pd.DataFrame:
-    """The tidy table for a path, a hand-built frame or a log that has been read."""
-    if isinstance(source, pd.DataFrame) and "shape" in source.attrs:
-        return source
-    return read_log(source)
+    Args:
+        path: Delimited text (compressed or not), a workbook, a Parquet file or a DataFrame.
+        columns: Our names mapped to the file's headings or positions (from 0), as a dict or as
+            text such as "arrival:Time In,end:Out". Ours are arrival, start, end, outcome, date,
+            wait, service, response, count, handling_time and gap.
+        timezone: The log's zone, such as "Europe/London", so that clock changes are allowed for.
+        dayfirst: Whether 03/04/2024 is the third of April.
+        duration_unit: "ms", "s", "min", "h" or "day", for durations that state none.
+        time_format: A `strptime` pattern or, for numbers, "number", "unix", "unix_ms" or "serial".
+        outcomes: The file's own words mapped to "served", "abandoned", "unfinished" or "ignore".
+        decimal: "point" or "comma".
+        sheet: A workbook's sheet, by name or position.
+        encoding: The encoding of a text file, such as "cp1250".
+
+    Returns:
+        The columns arrival, start, end and outcome ("served", "abandoned" or "unfinished"), then
+        the file's other columns. Times are dates, or plain numbers if the file has those, and are
+        missing where there are none. Counts per interval come as `arrival`, `count` and perhaps
+        `handling_time`. `attrs` holds "shape", "resolution" and "notes" on each choice made;
+        `set_aside` gives the rows left out.
+    """
+    options = Options(
+        columns, timezone, dayfirst, duration_unit, time_format, outcomes, decimal, sheet, encoding
+    )
+    return _read(path, options)
 
 
 def set_aside(log: pd.DataFrame) -> pd.DataFrame:
-    """The rows left out of a log, each with its `row` number and `reason`."""
-    return pd.read_csv(StringIO(log.attrs.get("set_aside", "row,reason")))
+    """The rows left out of a log: `row`, `reason`, and the cells as the source had them.
+
+    A file's rows are numbered as an editor shows them, and a DataFrame's by position from 0.
+    """
+    return unpack(_checked(log).attrs.get("set_aside", ""))
 
 
-def read_services(source: Any, like: pd.DataFrame, **options: Any) -> pd.DataFrame:
-    """A table of task, station, time [, run], with times of the same kind as the log `like`."""
-    table = source.copy() if isinstance(source, pd.DataFrame) else pd.read_csv(source)
-    if like["arrival"].dtype.kind == "M":
-        table["time"] = pd.to_datetime(table["time"])
-    return table
+def as_log(source: Source) -> pd.DataFrame:
+    """What a model takes: the tidy table for a path, a hand-built frame or a log already read.
+
+    A sound log is returned as it is. A frame's numbers stay numbers, however much they look like
+    Unix times. Rows set aside here raise a warning, since the caller never sees the table.
+    """
+    log = _checked(source)
+    before = source.attrs.get("set_aside", "") if isinstance(source, pd.DataFrame) else ""
+    if log.attrs.get("set_aside", "") != before:
+        counts = set_aside(log)["reason"].iloc[len(unpack(before)) :].value_counts()
+        causes = "; ".join(f"{reason} ({count:,})" for reason, count in counts.items())
+        warnings.warn(
+            f"{counts.sum():,} row(s) of the log were set aside: {causes}. "
+            "qlib.set_aside(log) lists them.",
+            QlibWarning,
+            stacklevel=3,
+        )
+    return log
+
+
+def read_services(source: Source, like: pd.DataFrame, **given: Any) -> pd.DataFrame:
+    """A network's table of task, station, time and perhaps run, in the order given.
+
+    Its times are of the same kind, and in the same zone, as those of the log `like`. The options
+    are those of `read_log`. Nothing is set aside: a time that cannot be read is an error.
+    """
+    dated = like["arrival"].dtype.kind == "M"
+    zone = like["arrival"].dt.tz if dated else None
+    defaults = {"timezone": zone, "time_format": None if dated else "number"}
+    options = Options(**(defaults | {k: v for k, v in given.items() if v is not None}))
+    cells = load(source, options).cells
+    names = {_names.key(name): name for name in cells}
+    roles = {key: names.get(key) for key in ("run", "task", "station", "time", "date")}
+    roles |= {key: locate(cells, options.columns[key]) for key in roles if key in options.columns}
+    if not (roles["task"] and roles["station"] and roles["time"]):
+        raise QlibError(
+            f"The services need the columns task, station and time, not {listing(cells)}."
+        )
+    found = {"end" if role == "time" else role: name for role, name in roles.items() if name}
+    services = pd.DataFrame(passed_on(cells, found))
+    if cells.empty:
+        return services.reindex(columns=[*found.keys() - {"end"}]).assign(
+            time=like["arrival"].array[:0]
+        )
+    faults = Faults(len(cells))
+    line = read_timeline(cells, found, faults, options)
+    missing = np.isnan(line.times["end"])
+    if missing.any():
+        raise QlibError(
+            f"The service time {cell_at(cells[found['end']], int(missing.argmax()))} is missing "
+            "or cannot be read. Correct it or remove the row."
+        )
+    if line.dated != dated or (line.zone is None) != (zone is None):
+        raise QlibError(
+            "Write the times of the services as those of the tasks are written: both as numbers "
+            "or both as dates, and both with a zone or both without."
+        )
+    return services.assign(time=line._replace(zone=zone).column(line.times["end"]))
+
+
+def _checked(source: Source) -> pd.DataFrame:
+    if not isinstance(source, pd.DataFrame):
+        return _read(source, Options())
+    check_size(len(source), "The table")
+    if _is_sound(source):
+        return source
+    ours = not {"arrival", "end"}.isdisjoint(source.columns)
+    return _read(source, Options(time_format="number" if ours else None))
+
+
+def _read(source: Source, options: Options) -> pd.DataFrame:
+    table = load(source, options)
+    earlier = table.cells.attrs if "shape" in table.cells.attrs else {}
+    if earlier:
+        options.notes += earlier.get("notes", [])
+        options.time_format = options.time_format or "number"
+    _check_length(table)
+    log = tidy(table, options)
+    if earlier.get("shape") == "gaps" and "gap" in log:
+        log.attrs["shape"] = "gaps"
+    if earlier.get("set_aside"):
+        parts = [unpack(attrs["set_aside"]) for attrs in (earlier, log.attrs) if attrs["set_aside"]]
+        if len(parts) > 1:
+            parts = [part.astype(dict.fromkeys(part.columns[2:], "string")) for part in parts]
+        merged = pack(pd.concat(parts, ignore_index=True)) if len(parts) > 1 else None
+        log.attrs["set_aside"] = merged or earlier["set_aside"]
+    return log
+
+
+def _check_length(table: Table) -> None:
+    name = table.file or "The table"
+    if table.cells.empty:
+        raise QlibError(
+            f"{name} has no rows of data. Check the export, or the filter that made it."
+        )
+    if table.file and len(table.cells) == 1:
+        raise QlibError(
+            f"{name} has only one row of data, too few to learn from. Give a longer log."
+        )
+
+
+def _is_sound(log: pd.DataFrame) -> bool:
+    """Whether a frame is a tidy table that is still in order, possible, and true to its attrs."""
+    if log.empty or not log.attrs.keys() >= {"shape", "resolution", "notes"}:
+        return False
+    if not log.columns.is_unique or not {*TIMES, "outcome"} <= set(log.columns):
+        return False
+    dtype = log["arrival"].dtype
+    dated = dtype.kind == "M"
+    if any(log[name].dtype != dtype for name in TIMES) or not (dated or dtype == np.float64):
+        return False
+    times = [micros(log[name]) if dated else log[name].to_numpy() for name in TIMES]
+    if log.attrs["shape"] == "counts":
+        whole = "count" in log and log["count"].dtype == np.int64
+        return whole and log["count"].min() >= 0 and log["arrival"].is_monotonic_increasing
+    codes, words = pd.factorize(log["outcome"], use_na_sentinel=False)
+    if not all(isinstance(word, str) and word in WORDS[:3] for word in words):
+        return False
+    visits = Visits(*times, np.array([WORDS.index(word) for word in words], np.int8)[codes])
+    faults = Faults(len(log))
+    check(visits, faults)
+    anchor = visits.end if visits.shape == "departures" else visits.arrival
+    return bool(
+        faults.kept.all()
+        and visits.shape == log.attrs["shape"].replace("gaps", "departures")
+        and not any(np.isinf(values).any() for values in times)
+        and (np.isnan(visits.end) == (visits.outcome == WORDS.index("unfinished"))).all()
+        and (anchor[1:] >= anchor[:-1]).all()
+        and _keeps_resolution(times, dated, log.attrs)
+    )
+
+
+def _keeps_resolution(times: list[np.ndarray], dated: bool, attrs: Mapping[Any, Any]) -> bool:
+    """False if the times have been rounded or rescaled since they were read."""
+    some = [values[:: 1 + len(values) // 1000] for values in times]
+    stated, together = attrs["resolution"], resolution(some, dated)
+    if attrs["shape"] == "gaps" or together == stated:
+        return True
+    if together > stated:
+        return len(times[0]) < 30
+    # Stamps can be coarser than the times that were worked out from them with durations.
+    return any(
+        resolution([values], dated) == stated for values in some if not np.isnan(values).all()
+    )

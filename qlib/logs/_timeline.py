@@ -1,0 +1,207 @@
+"""A visit's stamps on one line of time: dates joined to clocks, midnights and clock changes."""
+
+import datetime
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qlib._errors import QlibError
+from qlib.logs._aside import Faults
+from qlib.logs._cells import cell_at
+from qlib.logs._columns import Roles
+from qlib.logs._dates import DAY, HOUR
+from qlib.logs._names import DATES, STAMPS
+from qlib.logs._options import Options
+from qlib.logs._stamps import Stamps, as_dates, micros, read_stamps
+
+_NOMINAL_DAY = 10957 * DAY  # 1 January 2000
+_OWN_DATE = {"arrival": "date", "start": "start_date", "end": "end_date", "abandon": "end_date"}
+
+
+class Timeline(NamedTuple):
+    """Times by role: microseconds since 1970 if `dated` (in UTC if there is a `zone`)."""
+
+    times: dict[str, np.ndarray]
+    dated: bool
+    zone: datetime.tzinfo | None
+    unix: bool = False
+
+    def column(self, values: np.ndarray) -> np.ndarray | pd.DatetimeIndex:
+        """Times as the tidy table holds them."""
+        if not self.dated:
+            return values
+        dates = as_dates(values)
+        return dates.tz_localize("UTC").tz_convert(self.zone) if self.zone else dates
+
+
+def read_timeline(cells: pd.DataFrame, roles: Roles, faults: Faults, options: Options) -> Timeline:
+    """Read the stamps named in `roles`, marking in `faults` those that cannot be read."""
+    columns = {role: cells[roles[role]] for role in (*DATES, *STAMPS) if role in roles}
+    read = read_stamps(columns, options)
+    stamps = {role: read[role] for role in STAMPS if role in read and read[role].kind != "empty"}
+    dates = {role: read[role] for role in DATES if role in read and read[role].kind != "empty"}
+    for role, found in stamps.items():
+        _check_readable(found, columns[role])
+        faults.add(found.unreadable, f"the {role} time cannot be read")
+    if not stamps:
+        raise QlibError("The columns of times are empty. Name the right ones with `columns=`.")
+    plain = [role for role in stamps if stamps[role].kind == "number"]
+    if plain and dates and options.time_format != "number":
+        stamps |= {role: _day_fractions(stamps[role], columns[role]) for role in plain}
+    elif len(plain) == len(stamps):
+        if options.timezone:
+            options.note("The times are plain numbers, so `timezone` has no effect.")
+        return Timeline({role: stamps[role].values for role in stamps}, False, None)
+    elif plain:
+        raise QlibError(
+            f"Column {roles[plain[0]]!r} holds plain numbers, but other times are dates. If it is "
+            f'a duration, say so, as in columns="wait:{roles[plain[0]]}".'
+        )
+    previous = None
+    for role, found in stamps.items():
+        if found.kind == "clock":
+            own = dates.get(_OWN_DATE[role]) or (dates.get("date") if previous is None else None)
+            if own is not None:
+                faults.add(own.unreadable, "the date cannot be read")
+            values = _dated(found.values, own, previous, columns[role], options)
+            found = stamps[role] = found._replace(values=values, kind="wall")
+        previous = found.values if previous is None else np.fmax(found.values, previous)
+    return _in_one_zone(stamps, faults, options)
+
+
+def _check_readable(stamps: Stamps, column: pd.Series) -> None:
+    if stamps.unreadable.sum() > np.isfinite(stamps.values).sum():
+        raise QlibError(
+            f"{cell_at(column, int(stamps.unreadable.argmax()))} cannot be read as a time, nor can "
+            'most of that column. Give its layout, as in time_format="%d/%m/%Y %H.%M.%S", or '
+            "name another column with `columns=`."
+        )
+
+
+def _day_fractions(stamps: Stamps, column: pd.Series) -> Stamps:
+    """Beside a column of dates, numbers below one are a spreadsheet's clock times."""
+    if np.nanmax(stamps.values) > 1.5:
+        raise QlibError(
+            f"Column {column.name!r} holds plain numbers beside a column of dates. For clock "
+            'times such as 0930 give time_format="%H%M"; to ignore the dates, '
+            'time_format="number".'
+        )
+    seconds = stamps.values * 86400
+    digits = 0 if np.nanmax(abs(seconds - np.round(seconds))) < 0.05 else 3
+    return stamps._replace(values=np.round(np.round(seconds, digits) * 1e6), kind="clock")
+
+
+def _dated(
+    clock: np.ndarray,
+    dates: Stamps | None,
+    previous: np.ndarray | None,
+    column: pd.Series,
+    options: Options,
+) -> np.ndarray:
+    """Clock times on their own dates, or else on the day that follows from the stamp before."""
+    if dates is not None:
+        return dates.values // DAY * DAY + clock
+    if previous is None:
+        return _on_a_nominal_day(clock, column, options)
+    step = clock - previous % DAY
+    # Just before the previous stamp is a slip; long before it is the next day.
+    longest = np.nanmax(step, initial=0, where=step < 23 * HOUR)
+    overnight = (step < 0) & (step + DAY < np.clip(2 * longest, 12 * HOUR, 22 * HOUR))
+    never = (clock == 0) & (step + DAY > max(longest, HOUR)) & (step < 0)
+    if (overnight & ~never).sum() > max(3, np.isfinite(step).sum() / 2) and not longest:
+        raise QlibError(
+            f"The times in column {column.name!r} come before the arrivals. If they are "
+            f'durations, say so, as in columns="wait:{column.name}".'
+        )
+    step = step + DAY * overnight - DAY * ((step > 23.5 * HOUR) & (clock < DAY))
+    return np.where(never, np.nan, previous + step)
+
+
+def _on_a_nominal_day(clock: np.ndarray, column: pd.Series, options: Options) -> np.ndarray:
+    known = np.flatnonzero(np.isfinite(clock))
+    steps = np.diff(clock[known])
+    days = np.zeros(len(clock))
+    back = np.flatnonzero(steps < -2 * HOUR)
+    if (len(back) and np.mean(steps >= 0) > 0.75) or (len(back) == 1 and np.sum(steps < 0) == 1):
+        if len(back) > 1 or steps[back[0]] > -12 * HOUR:
+            raise QlibError(
+                f"The clock in column {column.name!r} goes back at row "
+                f"{column.index[known[back[0] + 1]]:,}, so the log seems to cover several days. "
+                'Add a column of dates, or name it, as in columns="date:Day".'
+            )
+        days[known[back[0] + 1] :] = DAY
+    options.note(
+        "The file has clock times but no dates, so it was taken as one day, 1 January 2000."
+    )
+    return _NOMINAL_DAY + days + clock
+
+
+def _in_one_zone(stamps: dict[str, Stamps], faults: Faults, options: Options) -> Timeline:
+    kinds = {found.kind for found in stamps.values()}
+    zone = options.timezone or next((s.zone for s in stamps.values() if s.zone), None)
+    if not options.timezone and "wall" in kinds and len(kinds) > 1:
+        raise QlibError(
+            "Some columns of times have a zone and some have none. Give the zone of the latter, "
+            'as in timezone="Europe/London".'
+        )
+    if not options.timezone and "shifting" in kinds:
+        options.note(
+            f"The stamps have several zone offsets and are all shown in {zone}. Durations are "
+            "right; for true local times of day, give `timezone=`."
+        )
+    times = {role: found.values for role, found in stamps.items()}
+    if zone and "wall" in kinds:
+        walls = [role for role in stamps if stamps[role].kind == "wall"]
+        passes = {
+            role: _passes(times[role], zone) if role in walls else (times[role],) * 2
+            for role in times
+        }
+        for role in walls:
+            skipped = np.isnan(passes[role][0]) & ~np.isnan(times[role])
+            faults.add(skipped, f"the {role} time does not exist: the clocks went forward")
+        times = _choose_passes(passes, options)
+    return Timeline(times, True, zone, "unix" in kinds)
+
+
+def _passes(wall: np.ndarray, zone: datetime.tzinfo) -> tuple[np.ndarray, np.ndarray]:
+    """The earlier and the later instant that each wall time can be; they differ once a year."""
+    dates = as_dates(wall)
+    one, other = (
+        micros(dates.tz_localize(zone, ambiguous=np.full(len(wall), summer), nonexistent="NaT"))
+        for summer in (True, False)
+    )
+    return np.minimum(one, other), np.maximum(one, other)
+
+
+def _choose_passes(
+    passes: dict[str, tuple[np.ndarray, np.ndarray]], options: Options
+) -> dict[str, np.ndarray]:
+    """Place stamps in a repeated hour by the order of the rows, and then of each visit's events."""
+    first, *later = passes
+    early, late = passes[first]
+    repeated = np.flatnonzero(late > early)
+    second = np.zeros(len(early), bool)
+    for night in np.unique(early[repeated] // DAY):
+        rows = repeated[early[repeated] // DAY == night]
+        steps = np.diff(early[rows])
+        if np.sum(steps < 0) == 1 and len(steps) > 1:
+            second[rows[steps.argmin() + 1 :]] = True
+        elif np.sum(steps > 0) == 1 and len(steps) > 1:
+            second[rows[: steps.argmax() + 1]] = True
+        else:
+            # With no order to go by, take the pass that makes the visit shorter.
+            for role in reversed(later):
+                following = passes[role][0][rows]
+                second[rows] = np.where(np.isnan(following), second[rows], following >= late[rows])
+            options.note(
+                "Some times fall in the hour that repeats when the clocks go back, and the order "
+                "of the rows does not say in which pass. Each was placed to give the shorter visit."
+            )
+    times = {first: np.where(second, late, early)}
+    previous = times[first]
+    for role in later:
+        early, late = passes[role]
+        times[role] = np.where(early < previous, late, early)
+        previous = np.fmax(previous, times[role])
+    return times

@@ -1,0 +1,140 @@
+"""From whichever stamps and durations a log has to each visit's arrival, start, end and outcome."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qlib._errors import QlibError
+from qlib.logs import _names
+from qlib.logs._aside import Faults
+from qlib.logs._columns import Roles
+from qlib.logs._options import Options
+from qlib.logs._outcomes import ABANDONED, BLANK, IGNORED, SERVED, UNFINISHED
+
+Times = dict[str, np.ndarray]
+
+
+class Visits(NamedTuple):
+    """Times on one timeline, NaN where there is none, and a code for each outcome."""
+
+    arrival: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
+    outcome: np.ndarray
+
+    @property
+    def shape(self) -> str:
+        """What was recorded: "visits", "stays", "arrivals" or "departures"."""
+        arrival, start, end = (not np.isnan(times).all() for times in self[:3])
+        if not arrival:
+            return "departures"
+        return "visits" if start else "stays" if end else "arrivals"
+
+
+def assemble(
+    times: Times, lengths: Times, outcome: np.ndarray, roles: Roles, options: Options
+) -> Visits:
+    """Fill in the stamps that the durations imply, and the outcomes that the stamps imply."""
+    nothing = np.full(len(outcome), np.nan)
+    arrival, start, end, abandon = (times.get(role, nothing) for role in _names.STAMPS)
+    wait, service, stay = (lengths.get(role, nothing) for role in ("wait", "service", "response"))
+    outcome = np.where((outcome == BLANK) & ~np.isnan(abandon), ABANDONED, outcome)
+    left = outcome == ABANDONED
+    if "service" in lengths and not {"wait", "response"} & lengths.keys() and len(times) == 1:
+        options.note(
+            f"There is no wait or start, so {roles['service']!r} was read as the whole stay."
+        )
+        stay, service = service, nothing
+    if "wait" in lengths and "service" in lengths:
+        _check_service_excludes_wait(wait, service, roles, options)
+        stay = _either(stay, wait + np.where(left, 0, service))
+    elif "wait" in lengths and "end" not in times and "response" not in lengths:
+        raise QlibError(
+            "The log has waits, but no service time or end. Name that column, as in "
+            'columns="service:Talk", or keep only the arrivals with columns="wait:none".'
+        )
+    if "arrival" not in times:
+        arrival = _either(
+            start - wait, end - _either(stay, np.where(np.isnan(service), wait, np.nan))
+        )
+    if "end" not in times:
+        end = _either(arrival + stay, np.where(left, np.nan, start + service))
+    end = np.where(left, _either(abandon, end, arrival + wait, start), end)
+    if "start" not in times:
+        start = _either(arrival + wait, end - service)
+        if "wait" in lengths and "service" in lengths:
+            # A wait with no service after it ended in a hang-up, unless the log says otherwise.
+            unserved = (outcome == BLANK) & np.isnan(service) & ~np.isnan(wait)
+            end, start = (
+                np.where(unserved, _either(end, start), end),
+                np.where(unserved, np.nan, start),
+            )
+            _note_silent_services(wait, service, outcome, options)
+        start = np.where(left, np.nan, start)
+    return _with_outcomes(Visits(arrival, start, end, outcome), options)
+
+
+def _either(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    for other in others:
+        first = np.where(np.isnan(first), other, first)
+    return first
+
+
+def _check_service_excludes_wait(
+    wait: np.ndarray, service: np.ndarray, roles: Roles, options: Options
+) -> None:
+    name = roles["service"]
+    loose = "duration" in _names.kinds(name) and "service" not in options.columns
+    if loose and np.sum(wait > 0) >= 5 and not (service < wait).any():
+        raise QlibError(
+            f"{name!r} is never shorter than the wait, so it may include it. Give "
+            f'columns="response:{name}" if it does, or columns="service:{name}" if not.'
+        )
+
+
+def _note_silent_services(
+    wait: np.ndarray, service: np.ndarray, outcome: np.ndarray, options: Options
+) -> None:
+    count = np.sum((outcome == BLANK) & (service == 0) & (wait > 0))
+    if count:
+        options.note(
+            f"{count:,} customer(s) waited and had a service of no length. With no outcome given "
+            "they count as served; if they hung up, add a column that says so."
+        )
+
+
+def _with_outcomes(visits: Visits, options: Options) -> Visits:
+    arrival, start, end, outcome = visits
+    no_start, no_end = np.isnan(start), np.isnan(end)
+    never_served = (outcome == BLANK) & no_start & ~no_end & (not no_start.all())
+    if never_served.any():
+        options.note(
+            f"{never_served.sum():,} customer(s) left with no service, and count as abandoned."
+        )
+    outcome = np.where(outcome == BLANK, np.where(never_served, ABANDONED, SERVED), outcome)
+    outcome[(outcome == SERVED) & no_end] = UNFINISHED
+    cut_off = (outcome == UNFINISHED) & ~no_end
+    if cut_off.any():
+        options.note(f"{cut_off.sum():,} unfinished visit(s) had an end time, which was not used.")
+    # Many systems fill the start of a call that nobody answered with its end, or with a zero.
+    filler = (outcome == ABANDONED) & ((start >= end) | (start <= arrival))
+    return Visits(arrival, np.where(filler, np.nan, start), np.where(cut_off, np.nan, end), outcome)
+
+
+def check(visits: Visits, faults: Faults) -> None:
+    """Set aside the visits that cannot have happened, or that lack a time which they need."""
+    arrival, start, end, outcome = visits
+    no_start, no_end = np.isnan(start), np.isnan(end)
+    faults.add(outcome == IGNORED, "its outcome says that it is no visit", expected=True)
+    if visits.shape == "departures":
+        faults.add(no_end, "no end time")
+    else:
+        faults.add(np.isnan(arrival), "no arrival time")
+    faults.add(start < arrival, "negative wait: service starts before arrival")
+    faults.add(end < start, "negative service time: it ends before it starts")
+    faults.add(end < arrival, "negative stay: it ends before arrival")
+    faults.add((outcome == ABANDONED) & ~no_start, "abandoned, yet has a service")
+    if not no_end.all():
+        faults.add((outcome == ABANDONED) & no_end, "abandoned, but with no time of leaving")
+    if not no_start.all():
+        faults.add((outcome == SERVED) & no_start, "served, but with no start of service")
