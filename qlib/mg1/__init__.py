@@ -1,0 +1,29 @@
+"""The M/G/1 queue, from its departure times alone (see docs/mg1.md).
+
+`fit` and `compare` use the exact likelihood. `Scheme`, `benchmark` and `autocorrelation_time` are
+the sampler and the experiment of Shestopaloff and Neal (2013).
+"""
+
+from qlib.mg1._benchmark import autocorrelation_time, benchmark
+from qlib.mg1._hidden import reconstruct
+from qlib.mg1._inference import compare, fit
+from qlib.mg1._likelihood import log_likelihood
+from qlib.mg1._paper import Scheme
+from qlib.mg1._predict import predict, replicate
+from qlib.mg1._prior import BENCHMARK_PRIOR, Prior
+from qlib.mg1._simulate import simulate
+
+__all__ = [
+    "BENCHMARK_PRIOR",
+    "Prior",
+    "Scheme",
+    "autocorrelation_time",
+    "benchmark",
+    "compare",
+    "fit",
+    "log_likelihood",
+    "predict",
+    "reconstruct",
+    "replicate",
+    "simulate",
+]

@@ -1,0 +1,91 @@
+"""What to tell the user before a fit is refused, and after one that needs care."""
+
+import numpy as np
+from scipy import special
+
+from qlib._errors import QlibError
+from qlib._fit import Fit
+from qlib.mg1._forward import MOST_JOINING
+from qlib.mg1._gaps import Record
+from qlib.mg1._hidden import chance_never_idle
+from qlib.mg1._prior import Marginal
+
+_OUTSIDE = "The data lie outside the prior's support"
+_CURE = "Widen the prior, check that it is in the gaps' unit of time, or leave it out."
+
+
+def refuse_impossible(record: Record, priors: dict[str, Marginal]) -> None:
+    """Raise if no value that the prior allows could plausibly have given these gaps."""
+    gaps, rate = record.gaps, priors["arrival_rate"]
+    if gaps.max() > MOST_JOINING / 3 * gaps.mean():
+        raise QlibError(
+            f"Gap {gaps.argmax() + 1:,} is {gaps.max() / gaps.mean():,.0f} times the mean gap, "
+            "which looks like a closure. Split the record there into separate periods."
+        )
+    if "service_min" in priors and priors["service_min"].low >= gaps.min():
+        raise QlibError(
+            f"{_OUTSIDE}: the shortest gap is {gaps.min():.4g}, but the prior says that every "
+            f"service takes at least {priors['service_min'].low:.4g}. {_CURE}"
+        )
+    # Everyone who left must have arrived, unless they were there at the start.
+    needed = sum(max(0, len(part) - len(record.initial) + 1) for part in record.periods)
+    if needed and special.gammainc(needed, rate.high * gaps.sum()) < 1e-9:
+        raise QlibError(
+            f"{_OUTSIDE}: customers leave at a rate of {1 / gaps.mean():.4g}, but the prior "
+            f"allows an arrival_rate of at most {rate.high:.4g}. {_CURE}"
+        )
+
+
+def warnings_for(fit: Fit, priors: dict[str, Marginal]) -> list[str]:
+    """Signs that the input was not what the user meant."""
+    found, gaps = [], fit.data["gap"].to_numpy()
+    if len(gaps) >= 12 and (np.diff(gaps) >= 0).all():
+        found.append(
+            "The gaps only ever increase, so they look like departure times or a sorted list. Give "
+            "the differences between departure times, in their own order, or give the log itself."
+        )
+    for name, prior in priors.items():
+        if name == "service_range":
+            draws = (fit["service_max"] - fit["service_min"]).to_numpy()
+        else:
+            draws = fit[name].to_numpy()
+        for bound in {prior.low, prior.high} - {0.0, np.inf}:
+            distance, span = abs(draws - bound), min(prior.high - prior.low, bound)
+            if np.mean(distance < span / 10) > 0.5 and distance.mean() < 1.5 * draws.std():
+                found.append(
+                    f"The data may lie outside the prior's support: the posterior of {name} is "
+                    f"pressed against the prior's bound of {bound:.4g}. {_CURE}"
+                )
+    if fit["arrival_rate"].max() * gaps.max() > 0.9 * MOST_JOINING:
+        found.append(
+            f"Arrival rates above {MOST_JOINING / gaps.max():.3g} cannot be computed and were left "
+            "out, though the prior allows them. The upper end of the interval means little."
+        )
+    return found
+
+
+def notes_for(fit: Fit, rng: np.random.Generator) -> list[str]:
+    """What these data cannot identify."""
+    found, load = [], fit["load"].to_numpy()
+    chance = chance_never_idle(fit, rng) if load.max() > 1 and np.mean(load > 0.9) > 0.02 else 0.0
+    if chance >= 0.1:
+        least = np.quantile(fit["arrival_rate"], 0.05)
+        verdict = "was probably never" if chance > 0.5 else "may never have been"
+        found.append(
+            f"The server {verdict} idle once it had started (chance about {chance:.0%}). A server "
+            "that never rests leaves the same trace however long its queue, so the arrival rate is "
+            f"only bounded below: it is at least {least:.3g} with 95% probability. Its mean and "
+            "its upper limit come from the prior."
+        )
+    if fit.info["service"] == "exponential":
+        found.append(
+            "With exponential service, departures form a Poisson stream at the slower of the "
+            "arrival and service rates. The gaps measure that rate, but say little of which it is "
+            "or of the other: the load, and so any wait, comes mostly from the prior."
+        )
+    elif np.ptp(np.log(np.quantile(fit["service_mean"], [0.05, 0.95]))) > np.log(4):
+        found.append(
+            "These gaps differ little from a Poisson stream, so they say little about the service "
+            "time: its mean, the load and any wait depend on the prior."
+        )
+    return found

@@ -1,0 +1,194 @@
+"""From what the user has (gaps, periods of gaps, or a log) to the gaps that the model sees."""
+
+import numbers
+import os
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qlib._clock import Clock
+from qlib._errors import QlibError, positive, whole
+from qlib._windows import Hours, Periods, observation_windows
+from qlib.logs import as_log
+
+_MOST_BACKLOG = 1000
+# Rounding is measured against the median gap: ignored below the first share, refused above the
+# second.
+_FINE, _COARSE = 0.02, 0.5
+_MOST_ZEROS = 0.2
+
+
+@dataclass(frozen=True)
+class Record:
+    """The gaps of each observation period, and what is known of how each period began."""
+
+    periods: list[np.ndarray]
+    start: str | int
+    origins: np.ndarray
+    """When each period's first gap begins, on `clock`."""
+    clock: Clock = field(default_factory=Clock)
+    resolution: float | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """Every period's gaps, end to end."""
+        return np.concatenate(self.periods)
+
+    @property
+    def initial(self) -> np.ndarray:
+        """The probability of each backlog as a period begins."""
+        if self.start == "unknown":
+            # Half the weight is on empty, and a backlog of at least j has chance 1 / (j + 1).
+            return -np.diff(np.r_[1 / np.arange(1, _MOST_BACKLOG + 2), 0])
+        return np.r_[np.zeros(0 if self.start == "empty" else int(self.start)), 1.0]
+
+
+def read_record(
+    source: Any,
+    start: str | int | None = None,
+    *,
+    unit: str = "min",
+    hours: Hours | None = None,
+    windows: Periods | None = None,
+) -> Record:
+    """Check the data and split it into periods. Rounding is left to `unrounded`."""
+    if start is not None and start not in ("empty", "unknown"):
+        if isinstance(start, str):
+            raise QlibError(f'start must be "empty", "unknown" or a backlog, not {start!r}.')
+        start = whole("start", start, least=0, most=1_000_000) or "empty"
+    if pd.api.types.is_datetime64_any_dtype(getattr(source, "dtype", None)):
+        source = pd.DataFrame({"end": pd.Series(source).reset_index(drop=True)})
+    if isinstance(source, str | os.PathLike | pd.DataFrame):
+        return _from_log(as_log(source), start or "unknown", unit, hours, windows)
+    if hours is not None or windows is not None:
+        raise QlibError("`hours` and `windows` need a log. For gaps, give one array per period.")
+    several = isinstance(source, list | tuple) and len(source) and np.iterable(source[0])
+    parts = list(source) if several else [source]
+    timed = all(getattr(getattr(part, "dtype", None), "kind", "") == "m" for part in parts)
+    clock = Clock.of(pd.Series([pd.Timestamp(0) if timed else 0.0]), unit)
+    if timed:
+        parts = [clock.numbers(pd.Timestamp(0) + pd.TimedeltaIndex(part)) for part in parts]
+    periods = [_as_gaps(part) for part in parts]
+    origins = np.cumsum([0.0] + [gaps.sum() for gaps in periods[:-1]])
+    return Record(periods, start or "empty", origins, clock)
+
+
+def unrounded(record: Record, resolution: Any = None) -> Record:
+    """Spread gaps over their rounding error if it matters, or refuse if it hides too much.
+
+    Left alone, tied gaps would look like a service time that never varies, and zero gaps like two
+    customers served at once.
+    """
+    gaps = record.gaps
+    if resolution is not None:
+        tick = positive("resolution", record.clock.duration("resolution", resolution), zero=True)
+    else:
+        tick = _grid(gaps) if record.resolution is None else record.resolution
+    zeros, typical = int((gaps == 0).sum()), float(np.median(gaps))
+    if not tick:
+        refuse_zeros(gaps)
+    if not zeros and tick <= _FINE * typical:
+        return replace(record, resolution=0.0)
+    size = f"{tick:.3g} {record.clock.word}(s)"
+    if tick > _COARSE * typical or zeros > _MOST_ZEROS * len(gaps):
+        raise QlibError(
+            f"The times are rounded to {size}, but the median gap is {typical:.3g} and {zeros:,} "
+            f"of {len(gaps):,} gaps are zero, so rounding hides the service times. Use finer time "
+            "stamps, or qlib.discrete for coarse ones. If they are not rounded, give resolution=0."
+        )
+    # A fixed stream, so that every fit and comparison of these data sees the same gaps.
+    rng = np.random.default_rng(0)
+    periods = [abs(part + tick * rng.uniform(-0.5, 0.5, len(part))) for part in record.periods]
+    note = (
+        f"The times are rounded to {size} and {zeros:,} gap(s) are zero, so each gap was moved at "
+        "random within its rounding. Detail finer than two such steps, such as the very shortest "
+        "and longest service, is blurred by more than the intervals show."
+    )
+    return replace(record, periods=periods, resolution=tick, notes=(*record.notes, note))
+
+
+def refuse_zeros(gaps: np.ndarray) -> None:
+    """Raise if any gap is zero."""
+    if (gaps == 0).any():
+        raise QlibError(
+            f"{int((gaps == 0).sum()):,} gap(s) are zero, but one server cannot finish two "
+            "customers at the same instant. If the times are rounded, give `resolution` to `fit`; "
+            "otherwise look for duplicate rows or a second server."
+        )
+
+
+def _as_gaps(values: Any) -> np.ndarray:
+    try:
+        gaps = np.array(values, float)
+    except (TypeError, ValueError):
+        gaps = np.empty(0)
+    if gaps.ndim != 1 or not len(gaps) or np.asarray(values).dtype.kind in "mMb":
+        raise QlibError(
+            "Give the gaps between departures as a non-empty list of numbers, one such list per "
+            "observation period, or a log with departure times."
+        )
+    bad = np.flatnonzero(~np.isfinite(gaps) | (gaps < 0))
+    if len(bad):
+        raise QlibError(
+            f"Gap {bad[0] + 1} is {gaps[bad[0]]}, but gaps must be finite and not negative. Sort "
+            "the departure times and drop missing ones before taking their differences."
+        )
+    return gaps
+
+
+def _grid(gaps: np.ndarray) -> float:
+    """The step that the gaps were rounded to, or 0 if no gap repeats or they lie on no grid."""
+    if not gaps.max():
+        return 0.0
+    # Differences of large stamps carry floating-point noise, which must not count as a step.
+    values = np.sort(np.r_[0.0, gaps])
+    steps = np.diff(values)
+    distinct = steps > 1e-6 * gaps.mean()
+    if distinct.all():
+        return 0.0
+    for parts in range(1, 101):
+        tick = steps[distinct].min() / parts
+        if (abs(gaps / tick - np.round(gaps / tick)) < 0.01).all():
+            return float(tick)
+    return 0.0
+
+
+def _from_log(
+    log: pd.DataFrame, start: str | int, unit: str, hours: Hours | None, windows: Periods | None
+) -> Record:
+    served = log["end"][log["end"].notna() & (log["outcome"] != "abandoned").fillna(True)]
+    if len(served) < 2:
+        raise QlibError(
+            "This log has fewer than two departure times. Name the column that holds them, as in "
+            'columns={"end": "Time Out"}.'
+        )
+    clock = Clock.of(served, unit)
+    times = np.sort(clock.numbers(served))
+    bounds, inferred, note = observation_windows(times, times, clock, hours, windows)
+    firsts = np.searchsorted(times, bounds[:, 0])
+    stops = np.minimum(np.searchsorted(times, bounds[:, 1], "right"), np.r_[firsts[1:], len(times)])
+    stamps = [times[first:stop] for first, stop in zip(firsts, stops, strict=True)]
+    if start != "unknown" and not inferred:
+        stamps = [np.r_[opens, part] for opens, part in zip(bounds[:, 0], stamps, strict=True)]
+    usable = [part for part in stamps if len(part) > 1]
+    if not usable:
+        raise QlibError("No observation period holds a whole gap. Check `hours` or `windows`.")
+    counts = {
+        "row(s) with no completed service are not departures and were left out. The model has "
+        "nobody giving up, so its arrival rate counts only those who stay": len(log) - len(served),
+        "departure(s) outside the observation periods were left out": len(times)
+        - int((stops - firsts).sum()),
+        "departure(s) alone in their period give no gap and were left out": sum(
+            len(part) == 1 for part in stamps if start == "unknown" or inferred
+        ),
+    }
+    notes = [f"{count:,} {what}." for what, count in counts.items() if count]
+    tick = log.attrs.get("resolution")
+    if clock.origin is not None and isinstance(tick, numbers.Real):
+        tick = float(tick) * clock.duration("resolution", "1s")
+    origins = np.array([part[0] for part in usable])
+    periods = [np.diff(part) for part in usable]
+    return Record(periods, start, origins, clock, tick, (*filter(None, [note]), *notes))

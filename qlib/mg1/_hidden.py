@@ -1,0 +1,145 @@
+"""What the observer never saw: arrivals, waits and the queue, drawn from the posterior."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from qlib._clock import Clock
+from qlib._errors import QlibError, whole
+from qlib._fit import Fit, expect, spread_draws
+from qlib._tasks import resolve_seed
+from qlib.mg1._backward import sample_path, services_after_idling
+from qlib.mg1._families import CODES
+from qlib.mg1._forward import Cuts, Model
+from qlib.mg1._gaps import Record
+from qlib.mg1._moments import NO_TABLE, Law
+
+_MOST_CELLS = 50_000_000
+_PER_CUSTOMER = ("arrival", "wait", "service", "idle", "left_behind")
+
+
+def reconstruct(
+    fit: Fit, *, draws: int = 200, points: int = 1000, seed: int | None = None
+) -> xr.Dataset:
+    """Whole histories of the queue, each exact given one posterior draw of the parameters.
+
+    Times are numbers in the fit's unit. For a log with dates they count from its first midnight,
+    and the coordinate `clock_time` gives `time` as dates.
+
+    Args:
+        draws: How many histories.
+        points: At how many evenly spaced times to count the queue.
+
+    Returns:
+        With dims (draw, customer), in order of departure: `arrival`, `wait` before service,
+        `service`, the server's `idle` time before it, and the number `left_behind`. Arrival and
+        wait are NaN for those already there when a period began. With dims (draw, time):
+        `in_system` and `queue_length` (those waiting), NaN between periods. With dim draw:
+        `utilisation`, the share of the observed time that the server was busy.
+    """
+    record, rng = record_of(fit), np.random.default_rng(resolve_seed(seed))
+    rates, laws = parameters(fit, draws)
+    check_size(len(laws), max(len(record.gaps), whole("points", points, least=2)))
+    ends = [o + np.cumsum(gaps) for o, gaps in zip(record.origins, record.periods, strict=True)]
+    times = np.linspace(record.origins[0], ends[-1][-1], points)
+    found = {name: np.empty((len(laws), len(record.gaps))) for name in _PER_CUSTOMER}
+    present = np.full((len(laws), len(times)), np.nan)
+    initial, cuts = record.initial, cuts_of(fit)
+    for row, (rate, law) in enumerate(zip(rates, laws, strict=True)):
+        first = 0
+        for origin, gaps, end in zip(record.origins, record.periods, ends, strict=True):
+            model = Model(gaps, initial, rate, law, NO_TABLE)
+            arrivals, customers = _history(model, cuts, origin, end, rng)
+            for name, values in zip(_PER_CUSTOMER, customers, strict=True):
+                found[name][row, first : first + len(gaps)] = values
+            first += len(gaps)
+            inside = (times >= origin) & (times <= end[-1])
+            came, went = (np.searchsorted(a, times[inside], "right") for a in (arrivals, end))
+            present[row, inside] = came - went
+    return _labelled(found, present, record, np.concatenate(ends), times)
+
+
+def chance_never_idle(fit: Fit, rng: np.random.Generator, draws: int = 100) -> float:
+    """The posterior chance that the server did not rest after each period's first gap."""
+    record, cuts = record_of(fit), cuts_of(fit)
+    initial = record.initial
+
+    def rested(gaps: np.ndarray, rate: float, law: Law) -> bool:
+        return bool(sample_path(Model(gaps, initial, rate, law, NO_TABLE), cuts, rng)[1][1:].any())
+
+    pairs = zip(*parameters(fit, draws), strict=True)
+    return 1 - float(np.mean([any(rested(g, *pair) for g in record.periods) for pair in pairs]))
+
+
+def record_of(fit: Fit) -> Record:
+    """The record that a fit was made from."""
+    data, info = expect(fit, "mg1").data, fit.info
+    breaks = np.flatnonzero(np.diff(data["period"].to_numpy())) + 1
+    periods = np.split(np.array(data["gap"], float), breaks)
+    return Record(periods, info["start"], data["origin"].to_numpy(), Clock.from_json(info["clock"]))
+
+
+def parameters(fit: Fit, draws: int | None) -> tuple[list[float], list[Law]]:
+    """The arrival rate and the service law in up to `draws` evenly spaced posterior draws."""
+    picked, service = spread_draws(expect(fit, "mg1"), draws), fit.info["service"]
+    if service == "uniform":
+        pairs = picked["service_min"], picked["service_max"]
+    elif service == "exponential":
+        pairs = xr.ones_like(picked["service_mean"]), picked["service_mean"]
+    else:
+        pairs = picked["service_shape"], picked["service_scale"]
+    laws = [Law(CODES[service], *pair) for pair in np.column_stack(pairs).tolist()]
+    return picked["arrival_rate"].to_numpy().tolist(), laws
+
+
+def cuts_of(fit: Fit) -> Cuts:
+    """The fit's own trimming, made deeper because a sampled path must never meet it."""
+    depth, swamped = fit.info["cuts"]
+    return Cuts(depth + 18.0, float(swamped))
+
+
+def check_size(draws: int, length: int) -> None:
+    """Refuse an answer that would not fit in memory."""
+    if draws * length > _MOST_CELLS:
+        raise QlibError(
+            f"{draws:,} draws of {length:,} values each would need too much memory. "
+            f"Ask for at most {max(1, _MOST_CELLS // length):,} draws."
+        )
+
+
+def _history(
+    model: Model, cuts: Cuts, origin: float, end: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+    """Every arrival in a period (-inf for those there before), and `_PER_CUSTOMER`'s values."""
+    backlog, rested, joined = sample_path(model, cuts, rng)
+    service, previous = model.gaps.copy(), np.r_[origin, end[:-1]]
+    uniforms = 1 - rng.random(rested.sum())
+    service[rested] = services_after_idling(model.law, service[rested], joined[rested], uniforms)
+    idle = model.gaps - service
+    begin = previous + idle
+    # Given how many joined during a service, they did so at independent uniform times.
+    during = np.repeat(begin, joined) + np.repeat(service, joined) * rng.random(joined.sum())
+    arrivals = np.r_[np.full(backlog, -np.inf), np.sort(np.r_[begin[rested], during])]
+    arrival = np.where(np.arange(len(end)) < backlog, np.nan, arrivals[: len(end)])
+    left_behind = backlog + np.cumsum(joined + rested - 1)
+    return arrivals, (arrival, np.maximum(begin - arrival, 0), service, idle, left_behind)
+
+
+def _labelled(
+    found: dict[str, np.ndarray],
+    present: np.ndarray,
+    record: Record,
+    ends: np.ndarray,
+    times: np.ndarray,
+) -> xr.Dataset:
+    variables: dict[str, Any] = {name: (("draw", "customer"), found[name]) for name in found}
+    variables["in_system"] = (("draw", "time"), present)
+    variables["queue_length"] = (("draw", "time"), np.maximum(present - 1, 0))
+    variables["utilisation"] = ("draw", found["service"].sum(axis=1) / record.gaps.sum())
+    coords = {"customer": np.arange(1, len(ends) + 1), "departure": ("customer", ends)}
+    coords["time"] = times
+    if record.clock.origin is not None:
+        wall = record.clock.times(times).tz_localize(None)
+        coords["clock_time"] = ("time", wall.to_numpy())
+    return xr.Dataset(variables, coords, {"unit": record.clock.word})

@@ -1,0 +1,115 @@
+"""All that the exact likelihood needs of a service law, in closed form for the named families.
+
+For a gap y these are the density g(y) and the partial moments m_k(y) = ∫ (s/y)^k g(s) ds over
+0 < s < y. Any other law comes as a table with a row per gap: log g, log m_0, log m_1, ...
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qlib._jit import kernel
+
+UNIFORM, GAMMA, LOGNORMAL, WEIBULL, TABLE = range(5)
+NO_TABLE = np.empty((0, 0))
+
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+class Law(NamedTuple):
+    """A family and its two parameters: scipy's shape and scale, or a uniform law's two ends."""
+
+    family: int
+    first: float
+    second: float
+
+
+@kernel
+def log_density(law: Law, gap: float) -> float:
+    """log g(gap)."""
+    if law.family == UNIFORM:
+        return -math.log(law.second - law.first) if law.first <= gap <= law.second else -np.inf
+    shape, log_ratio = law.first, math.log(gap / law.second)
+    if law.family == GAMMA:
+        per_log = shape * log_ratio - gap / law.second - math.lgamma(shape)
+    elif law.family == WEIBULL:
+        per_log = math.log(shape) + shape * log_ratio - math.exp(shape * log_ratio)
+    else:
+        per_log = -0.5 * (log_ratio / shape) ** 2 - math.log(shape) - _LOG_ROOT_TWO_PI
+    return per_log - math.log(gap)
+
+
+@kernel
+def log_moment(law: Law, gap: float, order: float) -> float:
+    """log m_order(gap)."""
+    if law.family == UNIFORM:
+        if gap <= law.first:
+            return -np.inf
+        top = min(gap, law.second)
+        covered = -math.expm1((order + 1) * math.log1p((law.first - top) / top))
+        mass = top * covered / ((order + 1) * (law.second - law.first))
+        return order * math.log(top / gap) + math.log(mass)
+    shape, log_ratio = law.first, math.log(gap / law.second)
+    if law.family == GAMMA:
+        return shape * log_ratio - math.lgamma(shape) + _log_lower_gamma(shape + order, log_ratio)
+    if law.family == WEIBULL:
+        return shape * log_ratio + _log_lower_gamma(1 + order / shape, shape * log_ratio)
+    tilt = order * shape
+    return tilt * tilt / 2 - order * log_ratio + _log_normal_cdf(log_ratio / shape - tilt)
+
+
+@kernel
+def moment_ratios(law: Law, gap: float, count: int, ratios: np.ndarray) -> float:
+    """Put m_k / m_0 in `ratios[:count]` and return log m_0; by recurrence where there is one."""
+    log_mass = log_moment(law, gap, 0.0)
+    ratios[0] = 1.0
+    if law.family == UNIFORM:
+        top = min(gap, law.second)
+        below, within = min(1.0, law.first / top), top / gap
+        series, power = 1.0, 1.0
+        for k in range(1, count):
+            series, power = 1 + below * series, power * within
+            ratios[k] = power * series / (k + 1)
+    elif law.family == GAMMA:
+        shape, x = law.first, gap / law.second
+        edge = gap * math.exp(log_density(law, gap) - log_mass)
+        # (shape + k) m_k = y g(y) + x m_(k+1), run in whichever direction does not cancel.
+        if x > shape + count:
+            for k in range(1, count):
+                ratios[k] = ((shape + k - 1) * ratios[k - 1] - edge) / x
+        else:
+            ratio = math.exp(log_moment(law, gap, float(count)) - log_mass)
+            for k in range(count - 1, 0, -1):
+                ratio = (edge + x * ratio) * (1 / (shape + k))
+                ratios[k] = ratio
+    else:
+        for k in range(1, count):
+            ratios[k] = math.exp(log_moment(law, gap, float(k)) - log_mass)
+    return log_mass
+
+
+@kernel
+def _log_lower_gamma(power: float, log_x: float) -> float:
+    """The log of ∫ u^(power - 1) exp(-x u) du over 0 < u < 1.
+
+    SciPy's compiled gammainc cannot be cached by numba, and it underflows where this is needed.
+    """
+    x = math.exp(log_x)
+    if x > power + 40 + 9 * math.sqrt(power):
+        return math.lgamma(power) - power * log_x
+    term = total = 1 / power
+    while term > 1e-17 * total:
+        power += 1
+        term *= x / power
+        total += term
+    return math.log(total) - x
+
+
+@kernel
+def _log_normal_cdf(z: float) -> float:
+    if z > -35:
+        return math.log(0.5 * math.erfc(-z / math.sqrt(2)))
+    u = 1 / (z * z)
+    series = 1 - u * (1 - 3 * u * (1 - 5 * u * (1 - 7 * u)))
+    return math.log(series / -z) - z * z / 2 - _LOG_ROOT_TWO_PI

@@ -1,0 +1,83 @@
+"""What a fit says of customers still to come."""
+
+import numpy as np
+import xarray as xr
+
+from qlib._errors import positive
+from qlib._fit import Fit
+from qlib._tasks import resolve_seed
+from qlib.mg1._families import draw, log_power_mean
+from qlib.mg1._hidden import check_size, parameters, record_of
+from qlib.mg1._moments import Law
+from qlib.mg1._simulate import departures
+
+_MOST_TERMS = 100_000
+
+
+def predict(
+    fit: Fit, *, demand: float = 1.0, draws: int | None = 4000, seed: int | None = None
+) -> xr.Dataset:
+    """The long run of the queue in each posterior draw.
+
+    Summarise waits by quantiles and probabilities. They are infinite in unstable draws, and if
+    the load may be near 1 their posterior mean is infinite even among the stable ones.
+
+    Args:
+        demand: A factor on the arrival rate, to ask what if.
+        draws: How many posterior draws to use; None for all.
+
+    Returns:
+        With dim draw: `load`; `stable`, whose mean is the chance of stability; `utilisation`,
+        which is also the chance of having to wait; `mean_wait` before service, by the
+        Pollaczek-Khinchine formula; and `wait`, one customer's, which is the predictive wait.
+    """
+    rates, laws = parameters(fit, draws)
+    rate, rng = positive("demand", demand) * np.array(rates), _generator(seed)
+    _, first, second = np.array(laws).T
+    mean, square = (np.exp(log_power_mean(laws[0].family, first, second, k)) for k in (1, 2))
+    load = rate * mean
+    with np.errstate(divide="ignore"):
+        mean_wait = rate * square / (2 * np.maximum(1 - load, 0))
+    columns = {
+        "load": load,
+        "stable": load < 1,
+        "utilisation": np.minimum(load, 1),
+        "mean_wait": mean_wait,
+        "wait": np.array([_wait(*pair, rng) for pair in zip(load, laws, strict=True)]),
+    }
+    variables = {name: ("draw", values) for name, values in columns.items()}
+    return xr.Dataset(variables, attrs={"unit": record_of(fit).clock.word})
+
+
+def replicate(fit: Fit, *, draws: int = 200, seed: int | None = None) -> np.ndarray:
+    """Gaps (draw, gap) that the fitted queue might have given instead, to check it against.
+
+    Each row has the periods of `fit.data["gap"]`, and each period starts as the fit assumed.
+    """
+    record, rng = record_of(fit), _generator(seed)
+    rates, laws = parameters(fit, draws)
+    check_size(len(laws), len(record.gaps))
+    initial = record.initial
+
+    def period(count: int, rate: float, law: Law) -> np.ndarray:
+        spacings = rng.exponential(1 / rate, count)
+        spacings[: rng.choice(len(initial), p=initial)] = 0
+        return np.diff(departures(np.cumsum(spacings), draw(law, rng, count)), prepend=0)
+
+    pairs = zip(rates, laws, strict=True)
+    return np.array([np.hstack([period(len(g), *pair) for g in record.periods]) for pair in pairs])
+
+
+def _wait(load: float, law: Law, rng: np.random.Generator) -> float:
+    """A steady-state wait is the sum of a geometric number of residual service times."""
+    if load >= 1:
+        return np.inf
+    terms = rng.geometric(1 - load) - 1
+    if not terms:
+        return 0.0
+    drawn = min(terms, _MOST_TERMS)
+    return float(terms * np.mean(rng.random(drawn) * draw(law, rng, drawn, in_progress=True)))
+
+
+def _generator(seed: int | None) -> np.random.Generator:
+    return np.random.default_rng(resolve_seed(seed))
