@@ -1,0 +1,34 @@
+"""From a log to tomorrow's staffing: `fit`, `forecast`, `staff`, then `check` and `backtest`."""
+
+from qlib.planning._backtest import Backtest, backtest
+from qlib.planning._checks import Checks, check
+from qlib.planning._days import evaluate, simulate
+from qlib.planning._fit import fit
+from qlib.planning._forecast import forecast, scenario
+from qlib.planning._likelihood import log_likelihood
+from qlib.planning._plots import plot_plan, plot_profile
+from qlib.planning._replay import effective_agents, replay
+from qlib.planning._staffing import staff
+from qlib.planning._steady import agents_needed
+from qlib.planning._targets import Costs, Target
+
+__all__ = [
+    "Backtest",
+    "Checks",
+    "Costs",
+    "Target",
+    "agents_needed",
+    "backtest",
+    "check",
+    "effective_agents",
+    "evaluate",
+    "fit",
+    "forecast",
+    "log_likelihood",
+    "plot_plan",
+    "plot_profile",
+    "replay",
+    "scenario",
+    "simulate",
+    "staff",
+]
