@@ -1,0 +1,220 @@
+"""How many servers: the least expected penalty, or a target met with a stated probability."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from qlib import _errors, _limits
+from qlib._clock import Clock
+from qlib._errors import QlibError, one_of, positive, whole
+from qlib._fit import Fit
+from qlib._tasks import map_tasks
+from qlib.discrete._measures import COLUMNS, Weights
+from qlib.discrete._prediction import is_stable, queue_of, rates_of
+from qlib.discrete._predictive import require_service
+from qlib.discrete._solve import LONGEST, Lengths, solve
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FIRST_GRID = 14
+_LONGEST_IN_SERVICES = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    """A number of servers, and the curve that it was read from.
+
+    Attributes:
+        table: One row for each number of servers tried, always with `p_stable`. `lower` and `upper`
+            bound the central 90% of the posterior of the penalty, or of the share on time, and
+            `error` is the Monte Carlo error of the column that decides.
+        goal: What was asked for, in words.
+        notes: Cautions in plain words.
+    """
+
+    servers: int
+    table: pd.DataFrame = field(repr=False)
+    goal: str
+    notes: tuple[str, ...]
+    _target: tuple[float, float] | None = field(default=None, repr=False)
+
+    def plot(self) -> "Figure":
+        """Draw the curve, with the choice marked."""
+        from qlib.discrete._figures import decision_figure
+
+        return decision_figure(self.servers, self.table, self._target)
+
+
+def cheapest_servers(
+    fit: Fit,
+    *,
+    server_cost: float,
+    delay_cost: float | Callable[[np.ndarray], np.ndarray],
+    longest: Any = None,
+    servers: Iterable[int] | None = None,
+    draws: int | None = 2000,
+) -> Decision:
+    """The servers that minimise the expected penalty per slot, for capacity and for delay.
+
+    Without a limit on what one customer's delay can cost, any chance of instability would make
+    every expected penalty infinite. So delays count up to `longest`, which is also the charge for
+    each customer of an unstable queue and for each one turned away.
+
+    Args:
+        server_cost: The cost of one server for one slot.
+        delay_cost: The cost of one customer's delay (wait and service) per slot, or a function
+            from an array of delays in slots to their costs.
+        longest: In slots, or a length such as "12h". By default, twenty mean service times.
+        servers: The numbers to choose among; by default a search finds the best.
+        draws: The most posterior draws to use, in all; None for every one.
+    """
+    rates = rates_of(require_service(fit), draws)
+    price = positive("server_cost", server_cost)
+    if longest is None:
+        longest = min(math.ceil(_LONGEST_IN_SERVICES / np.median(rates[:, 1])), LONGEST)
+    cap = whole("longest, in slots,", _in_slots(fit, "longest", longest), most=LONGEST)
+    costs = _costs(delay_cost, cap)
+    weights = Weights(np.zeros(cap), np.diff(costs))
+
+    def row(count: int) -> dict[str, float]:
+        scores, p_stable = _scores(fit, rates, count, weights)
+        delay = rates[:, 0] * (costs[0] + scores)
+        penalty = price * count + delay
+        parts = {"server_cost": price * count, "delay_cost": delay.mean(), "p_stable": p_stable}
+        return {"penalty": penalty.mean(), **_spread(penalty, penalty), **parts}
+
+    table, best = _search(fit, rates, servers, row, lambda table: table["penalty"].idxmin())
+    notes = [f"A customer's delay is charged for up to {cap:,} slots."]
+    if table.loc[best, "p_stable"] < 0.95:
+        notes.append(
+            f"With {best:,} server(s) the chance of stability is only "
+            f"{table.loc[best, 'p_stable']:.0%}, so the choice rests on that limit. "
+            "Raise `longest` if an endless queue would cost more."
+        )
+    return Decision(best, table, "the least expected penalty", tuple(notes))
+
+
+def servers_for_target(
+    fit: Fit,
+    *,
+    within: Any,
+    share: float = 0.8,
+    probability: float = 0.9,
+    measure: str = "wait",
+    servers: Iterable[int] | None = None,
+    draws: int | None = 2000,
+) -> Decision:
+    """The fewest servers with which, with this `probability`, a `share` of customers is on time.
+
+    An unstable draw misses the target, and so does each customer who is turned away.
+
+    Args:
+        within: The longest acceptable `measure` ("wait" or "delay"): in slots, or a length such as
+            "30min", which is rounded down to whole slots.
+        servers, draws: As for `cheapest_servers`.
+    """
+    rates = rates_of(require_service(fit), draws)
+    share, probability = _errors.share("share", share), _errors.share("probability", probability)
+    limit = whole("within, in slots,", _in_slots(fit, "within", within), least=0, most=LONGEST)
+    weights = Weights(*np.zeros((2, limit + 1)))
+    getattr(weights, one_of("measure", measure, Weights._fields))[limit] = 1.0
+    goal = (
+        f"a {measure} of at most {limit:,} slot(s) for {100 * share:g}% of customers, "
+        f"with probability {100 * probability:g}%"
+    )
+    if measure == "delay" and np.mean(1 - (1 - rates[:, 1]) ** limit > share) < probability:
+        raise QlibError(f"Service alone is too slow to give {goal}. Relax the target.")
+
+    def row(count: int) -> dict[str, float]:
+        late, p_stable = _scores(fit, rates, count, weights)
+        on_time = np.clip(1 - late, 0, 1)
+        met = on_time >= share
+        spread = _spread(on_time, met)
+        return {"probability": met.mean(), "share": on_time.mean(), **spread, "p_stable": p_stable}
+
+    def fewest(table: pd.DataFrame) -> int:
+        return min(table.index[table["probability"] >= probability], default=table.index[-1])
+
+    table, best = _search(fit, rates, servers, row, fewest)
+    if table.loc[best, "probability"] < probability:
+        raise QlibError(
+            f"Even {best:,} server(s) do not give {goal}. Allow more servers or more capacity, "
+            "or relax the target."
+        )
+    return Decision(best, table, goal, (), (share, probability))
+
+
+def _in_slots(fit: Fit, name: str, length: Any) -> Any:
+    if isinstance(length, int | float | np.number):
+        return length
+    clock = Clock.from_json(fit.info["clock"])
+    if clock.origin is None:
+        raise QlibError(f"These data have no dates, so give {name} in slots, not as {length!r}.")
+    return math.floor(clock.duration(name, length) / fit.info["slot"] + 1e-9)
+
+
+def _costs(delay_cost: Any, cap: int) -> np.ndarray:
+    """The cost of each delay from 0 to `cap`."""
+    delays = np.arange(cap + 1.0)
+    if not callable(delay_cost):
+        return positive("delay_cost", delay_cost) * delays
+    costs = np.asarray(delay_cost(delays), float)
+    if costs.shape != delays.shape or not np.isfinite(costs).all() or (np.diff(costs) < 0).any():
+        raise QlibError(
+            "delay_cost must turn an array of delays into as many finite costs, which never fall "
+            "as the delay grows, such as lambda delay: delay**2."
+        )
+    return costs
+
+
+def _scores(fit: Fit, rates: np.ndarray, count: int, weights: Weights) -> tuple[np.ndarray, float]:
+    """Each draw's score per arrival, with the worst for the unserved, and the share stable."""
+    queue = queue_of(fit, count)
+    stable = is_stable(rates, queue)
+    worst = weights.wait.sum() + weights.delay.sum()
+    _, table = solve(rates[stable], queue, Lengths(0, len(weights.wait)), weights=weights)
+    score, blocked = (table[:, COLUMNS.index(name)] for name in ("score", "p_blocked"))
+    scores = np.full(len(rates), worst)
+    scores[stable] = score + blocked * (worst - score)
+    return scores, float(stable.mean())
+
+
+def _spread(values: np.ndarray, deciding: np.ndarray) -> dict[str, float]:
+    lower, upper = np.quantile(values, [0.05, 0.95])
+    return {"lower": lower, "upper": upper, "error": deciding.std() / math.sqrt(len(deciding))}
+
+
+def _search(
+    fit: Fit,
+    rates: np.ndarray,
+    candidates: Iterable[int] | None,
+    row: Callable[[int], dict[str, float]],
+    choose: Callable[[pd.DataFrame], int],
+) -> tuple[pd.DataFrame, int]:
+    """Try a coarse grid, then close in until both neighbours of the best have been tried."""
+    most = fit.info["capacity"] or _limits.SERVERS
+    low, high = np.quantile(rates[:, 0] / rates[:, 1], [0.01, 0.99])
+    # With unlimited room, fewer servers than the offered load only buy an endless queue.
+    least = 1 if fit.info["capacity"] else int(np.clip(low, 1, most))
+    top = min(high + 2 * math.sqrt(high) + 2, most)
+    wanted = set(np.linspace(least, top, _FIRST_GRID).round().astype(int).tolist())
+    if candidates is not None:
+        listed = candidates if isinstance(candidates, Iterable) else [candidates]
+        wanted = {whole("servers", count) for count in listed}
+        if not wanted:
+            raise QlibError("`servers` is empty. List some numbers, or leave it out.")
+    rows: dict[int, dict[str, float]] = {}
+    while new := sorted(wanted - rows.keys()):
+        rows.update(zip(new, map_tasks(row, new, label="servers", progress=False), strict=True))
+        table = pd.DataFrame.from_dict(rows, orient="index").sort_index().rename_axis("servers")
+        best = int(choose(table))
+        if candidates is None:
+            below = max((count for count in rows if count < best), default=best)
+            above = min((count for count in rows if count > best), default=3 * best - least + 2)
+            wanted = {(below + best + 1) // 2, min((best + above) // 2, most)}
+    return table, best

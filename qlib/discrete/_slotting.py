@@ -1,0 +1,168 @@
+"""Cutting a log of customers into slots."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qlib import _limits
+from qlib._clock import Clock
+from qlib._errors import QlibError, one_of, positive
+from qlib._windows import Hours, Periods, observation_windows
+from qlib.discrete._grid import default_slot, length_in_words, slot_number
+from qlib.discrete._history import History
+from qlib.discrete._intervals import from_intervals
+from qlib.discrete._queue import TIMINGS
+from qlib.logs import as_log
+
+
+def from_log(
+    log: Any,
+    slot: Any = None,
+    *,
+    timing: str = "late",
+    rounding: str = "difference",
+    hours: Hours | None = None,
+    windows: Periods | None = None,
+    mean_service: Any = None,
+    unit: str = "min",
+) -> History:
+    """Cut a log of customers, or of counts per interval, into slots.
+
+    Args:
+        log: A path, a hand-built frame or the result of `qlib.read_log`.
+        slot: Its length, such as "30min", or a number in the log's unit. By default, a round length
+            that is at most a fifth of the mean service time.
+        timing: With "early" arrivals a service takes up both its first and its last slot.
+        rounding: "difference" takes a service's last slot number less its first, which keeps the
+            mean; "up" rounds its length up to whole slots, which adds about half a slot.
+        hours, windows: When the queue was open and watched; by default, judged from the log.
+        mean_service: Helps to choose the slot when the log has no service times.
+        unit: What a number given as `slot` means when the log has dates.
+    """
+    one_of("timing", timing, TIMINGS)
+    one_of("rounding", rounding, ("difference", "up"))
+    table = as_log(log)
+    if table["arrival"].isna().all():
+        raise QlibError("This log has no arrival times. For departures alone, use qlib.mg1.")
+    clock = Clock.of(table["arrival"], unit)
+    length = None if slot is None else positive("slot", clock.duration("slot", slot))
+    mean = None
+    if mean_service is not None:
+        mean = positive("mean_service", clock.duration("mean_service", mean_service))
+    if "count" in table and table["end"].isna().all() and table["start"].isna().all():
+        return from_intervals(table, clock, length, mean, hours, windows)
+    arrival, start, end = (clock.numbers(table[name]) for name in ("arrival", "start", "end"))
+    served = (table["outcome"] != "abandoned").to_numpy()
+    began = np.where(served, arrival if np.isnan(start).all() else start, np.nan)
+    if length is None:
+        length = default_slot(table, clock, mean or _mean(end - began), arrival)
+    starts, counts, inside, notes = _count(arrival, end, clock, length, hours, windows)
+    watched_until = np.nanmax([arrival, start, end])
+    if np.isnan(end).all():
+        began[:] = np.nan
+    history = History(counts, starts=starts, slot=length, clock=clock, timing=timing)
+    # A customer whose arrival went unrecorded still tells us about service.
+    used = inside | np.isnan(arrival)
+    history = _with_services(history, began[used], end[used], watched_until, rounding)
+    return dataclasses.replace(history, notes=(*_cautions(table), *notes, *history.notes))
+
+
+def _mean(durations: np.ndarray) -> float:
+    known = durations[np.isfinite(durations)]
+    return float(known.mean()) if len(known) else 0.0
+
+
+def _count(
+    arrival: np.ndarray,
+    end: np.ndarray,
+    clock: Clock,
+    slot: float,
+    hours: Hours | None,
+    windows: Periods | None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[str]]:
+    """Each watched slot's start and count, which customers those hold, and any notes."""
+    known = np.isfinite(arrival)
+    watched = observation_windows(arrival[known], end[known], clock, hours, windows)
+    opens, closes = watched.bounds.T
+    if watched.inferred:
+        # After the last arrival, a log shows customers leaving but not whether others came.
+        times = np.sort(arrival[known])
+        first = slot_number(opens, slot)
+        last = slot_number(times[np.searchsorted(times, closes, side="right") - 1], slot)
+        first[1:] = np.maximum(first[1:], last[:-1] + 1)
+        opens, sizes = first * slot, last - first + 1
+    else:
+        sizes = slot_number(closes - opens, slot)
+    if not 0 < sizes.sum() <= _limits.SLOTS:
+        raise QlibError(
+            f"Slots of {length_in_words(slot, clock)} cut this log into {sizes.sum():,.0f}, but "
+            f"qlib needs from 1 to {_limits.SLOTS:,}. Choose another slot length."
+        )
+    opens, sizes = opens[sizes > 0], sizes[sizes > 0].astype(int)
+    offsets = sizes.cumsum() - sizes
+    nudged = arrival + 1e-9 * slot + 1e-15 * abs(arrival)
+    window = np.maximum(np.searchsorted(opens, nudged, side="right") - 1, 0)
+    place = np.floor((nudged - opens[window]) / slot)
+    inside = (place >= 0) & (place < sizes[window])
+    counts = np.bincount(offsets[window[inside]] + place[inside].astype(int), minlength=sizes.sum())
+    starts = np.repeat(opens - offsets * slot, sizes) + slot * np.arange(len(counts))
+    notes = [watched.note] if watched.note else []
+    if not inside.all():
+        notes.append(
+            f"{np.sum(~inside):,} customer(s) are not counted as arrivals: they have no arrival "
+            "time, or came outside the whole slots that fit in the hours watched."
+        )
+    return starts, counts, inside, notes
+
+
+def _with_services(
+    history: History, began: np.ndarray, end: np.ndarray, watched_until: float, rounding: str
+) -> History:
+    slot, early = history.slot, history.timing == "early"
+    began, end = began[np.isfinite(began)], end[np.isfinite(began)]
+    if not len(began):
+        return history
+    finished = np.isfinite(end)
+    end = np.where(finished, end, watched_until)
+    if rounding == "up":
+        lengths = np.ceil((end - began) / slot - 1e-9)
+        lengths = np.where(finished, np.maximum(lengths, 1), slot_number(end - began, slot))
+        how = "rounded up to whole slots, which adds about half a slot to the mean"
+    else:
+        lengths = slot_number(end, slot) - slot_number(began, slot) + early
+        how = (
+            "counted from its first slot to its last, both included, as early arrival requires"
+            if early
+            else "counted as the slot boundaries that it crosses, which keeps the mean"
+        )
+    times = lengths[finished].astype(np.int64)
+    note = f"Slots last {length_in_words(slot, history.clock)}. Each service is {how}"
+    note += f"; {np.sum(times == 0):,} cross none." if (times == 0).any() else "."
+    if not finished.all():
+        note += f" {np.sum(~finished):,} unfinished one(s) count as running until the log ends."
+    return dataclasses.replace(
+        history,
+        completions=len(times),
+        busy_slots=int(lengths.sum()),
+        service_times=times,
+        rounded=bool(lengths.min() < 1 or not np.allclose(lengths - early, (end - began) / slot)),
+        notes=(note,),
+    )
+
+
+def _cautions(table: pd.DataFrame) -> list[str]:
+    notes = []
+    if table["start"].isna().all() and table["end"].notna().any():
+        notes.append(
+            "This log has no service start, so each whole stay counts as service. Stays include "
+            "waiting, so service looks longer, and the servers needed more, than they really are."
+        )
+    abandoned = int((table["outcome"] == "abandoned").sum())
+    if abandoned:
+        notes.append(
+            f"{abandoned:,} customer(s) left unserved. They count as arrivals, but nobody gives up "
+            "in this model, so it overstates the queue. qlib.modulated allows for giving up."
+        )
+    return notes
