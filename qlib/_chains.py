@@ -92,7 +92,7 @@ def _growth(draws: Draws, watch: Sequence[str] | None, wanted: int) -> float:
     least = np.nanmin(ess, initial=np.inf)
     if least >= wanted and np.nanmax(r_hat, initial=1.0) <= MOST_R_HAT:
         return 1.0
-    return float(np.clip(1.15 * wanted / least, 1.5, 4.0))
+    return float(np.clip(1.15 * wanted / least, 1.5, 2.0))
 
 
 def _extend(chain: AnyChain, steps: int, warm_up: bool) -> tuple[AnyChain, Draws]:

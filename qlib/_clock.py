@@ -31,6 +31,17 @@ class Clock:
         return cls(localize(first.tz_localize(None).normalize(), first.tz), unit)
 
     @classmethod
+    def at(cls, origin: Any, unit: str = "min") -> "Clock":
+        """A clock that starts at a user's date and time, or counts plain numbers if that is None."""
+        unit = one_of("unit", unit, _UNITS)
+        try:
+            return cls(None if origin is None else pd.Timestamp(origin), unit)
+        except (TypeError, ValueError) as error:
+            raise QlibError(
+                f'Write a date and time as "2025-03-03 08:00", not {origin!r}.'
+            ) from error
+
+    @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Clock":
         """The inverse of `to_json`."""
         if saved["origin"] is None:

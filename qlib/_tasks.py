@@ -56,12 +56,15 @@ def map_tasks(
     """
     if executor is None and hasattr(_worker, "watch"):
         return _in_place(function, items)
-    hidden = not progress or os.environ.get("QLIB_PROGRESS") == "0"
-    layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
-    # The margin keeps rounded shares from adding up to more than the total.
-    total = len(items) + 1e-6
     with tqdm(
-        total=total, desc=label, disable=hidden, delay=1, leave=False, bar_format=layout, miniters=0
+        total=len(items) + 1e-6,  # so that rounded shares never add up to more
+        desc=label,
+        disable=not progress or os.environ.get("QLIB_PROGRESS") == "0",
+        delay=1,
+        mininterval=1,
+        miniters=0,
+        leave=False,
+        bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}",
     ) as bar:
         if executor is not None:
             return _collect([executor.submit(function, item) for item in items], bar.update)

@@ -1,1 +1,30 @@
-"""The Markov-modulated Erlang-A queue."""
+"""The Markov-modulated Erlang-A queue of Landon, Özekici and Soyer (2016), for logs of every call.
+
+Arrival, service and abandonment rates all depend on a hidden environment that switches between a
+few states. See docs/modulated.md, and lessons 2 and 3.
+"""
+
+from qlib.modulated._compare import compare, log_evidence
+from qlib.modulated._fit import fit, log_likelihood
+from qlib.modulated._hidden import sample_bridge, state_probabilities
+from qlib.modulated._performance import SteadyState, steady_state, transient
+from qlib.modulated._predict import predict, predict_transient
+from qlib.modulated._prior import PAPER_PRIOR, Prior
+from qlib.modulated._simulate import simulate
+
+__all__ = [
+    "PAPER_PRIOR",
+    "Prior",
+    "SteadyState",
+    "compare",
+    "fit",
+    "log_evidence",
+    "log_likelihood",
+    "predict",
+    "predict_transient",
+    "sample_bridge",
+    "simulate",
+    "state_probabilities",
+    "steady_state",
+    "transient",
+]

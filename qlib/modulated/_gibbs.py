@@ -1,0 +1,174 @@
+"""One sweep of the Gibbs sampler: filter forwards, draw the path backwards, draw the rates."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qlib._jit import fast_kernel, inlined, kernel
+from qlib.modulated._bridge import bridge, choose
+from qlib.modulated._filter import (
+    ABANDONMENT,
+    ARRIVAL,
+    CLOSE,
+    SERVICE,
+    Events,
+    Filtered,
+    event_factors,
+    event_rate,
+)
+
+# A vague gamma prior often gives an unvisited state a rate that underflows to zero.
+_FLOOR = 1e-60
+
+
+class Hyperparameters(NamedTuple):
+    """Rows of gamma (shape, rate) for the arrival, service, abandonment and switch rates."""
+
+    gammas: np.ndarray
+    concentration: float
+
+
+class Tally(NamedTuple):
+    """All that the rates need to know of a path.
+
+    `counts` and `exposure` have shape (3, states): arrivals, services and abandonments in each
+    state, and the time spent open, serving and waiting. `switches` is (states, states).
+    """
+
+    counts: np.ndarray
+    exposure: np.ndarray
+    switches: np.ndarray
+
+
+@fast_kernel
+def backward(
+    events: Events,
+    rates: np.ndarray,
+    generator: np.ndarray,
+    filtered: Filtered,
+    exact: bool,
+    rng: np.random.Generator,
+) -> Tally:
+    """Draw the hidden path from its end to its start, keeping only its tally."""
+    gaps, serving, waiting, kinds = events
+    states = len(generator)
+    tally = Tally(np.zeros((3, states)), np.zeros((3, states)), np.zeros((states, states)))
+    factors, unused = event_factors(rates), np.zeros((states, states))
+    start, dwell, matrix = np.empty(states), np.empty(states), generator.copy()
+    event, state = len(gaps) - 1, 0
+    while event >= 0:
+        if kinds[event] == CLOSE:
+            state = choose(filtered.weights[event], rng)
+        threshold = rng.random() if exact else np.inf
+        event, switched = _stay(
+            events, event, state, threshold, factors, generator, filtered, tally
+        )
+        if switched:
+            gap, busy, queue, end = gaps[event], serving[event], waiting[event], state
+            opens = event == 0 or kinds[event - 1] == CLOSE
+            for i in range(states):
+                start[i], dwell[i] = 1.0 if opens else filtered.weights[event - 1, i], 0.0
+                matrix[i, i] = generator[i, i] - event_rate(rates, i, busy, queue)
+            switches = tally.switches if exact else unused
+            state = bridge(start, end, matrix, gap, exact, rng, dwell, switches)
+            if not exact:
+                # As printed: keep the two ends, and join them as if the silence said nothing.
+                for i in range(states):
+                    start[i], dwell[i] = i == state, 0.0
+                bridge(start, end, generator, gap, exact, rng, dwell, tally.switches)
+            for i in range(states):
+                _add(tally.exposure, i, dwell[i], dwell[i] * busy, dwell[i] * queue)
+        event -= 1
+    return tally
+
+
+@fast_kernel
+def _stay(
+    events: Events,
+    event: int,
+    state: int,
+    threshold: float,
+    factors: np.ndarray,
+    generator: np.ndarray,
+    filtered: Filtered,
+    tally: Tally,
+) -> tuple[int, bool]:
+    """Walk back in one state, to the gap that holds a switch or else to the period's first gap.
+
+    Nearly every gap passes without a switch, so one uniform `threshold` serves a whole run of
+    them: the run goes on while the product of their chances of no switch stays above it.
+    """
+    gaps, serving, waiting, kinds = events
+    weights, norms, shifts = filtered.weights, filtered.norm, filtered.shift
+    run, time, busy, queue = 1.0, 0.0, 0.0, 0.0
+    arrivals, services, abandonments = 0, 0, 0
+    while True:
+        kind, gap = np.uint8(kinds[event]), gaps[event]
+        arrivals += kind == ARRIVAL
+        services += kind == SERVICE
+        abandonments += kind == ABANDONMENT
+        opens = event == 0 or kinds[event - 1] == CLOSE
+        before = 1 / len(generator) if opens else weights[event - 1, state]
+        leave = event_rate(factors, state, serving[event], waiting[event]) - generator[state, state]
+        stay = before * math.exp(-leave * gap - shifts[event]) * factors[kind, state]
+        run *= stay / (weights[event, state] * norms[event])
+        switched = run < threshold and gap > 0
+        if switched:
+            break
+        time, busy, queue = time + gap, busy + gap * serving[event], queue + gap * waiting[event]
+        if opens:
+            break
+        event -= 1
+    _add(tally.counts, state, arrivals, services, abandonments)
+    _add(tally.exposure, state, time, busy, queue)
+    return event, switched
+
+
+@inlined
+def _add(table: np.ndarray, state: int, first: float, second: float, third: float) -> None:
+    table[ARRIVAL, state] += first
+    table[SERVICE, state] += second
+    table[ABANDONMENT, state] += third
+
+
+@kernel
+def draw_rates(
+    tally: Tally, prior: Hyperparameters, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Stage 3: (rates, generator) from their conjugate posteriors, by rising arrival rate.
+
+    The prior treats all states alike, so putting their labels in order changes nothing else.
+    """
+    gammas, concentration = prior
+    counts, exposure, switches = tally
+    states = len(switches)
+    rates, generator = np.empty((3, states)), np.zeros((states, states))
+    for i in range(states):
+        for kind in range(3):
+            draw = rng.standard_gamma(gammas[kind, 0] + counts[kind, i])
+            rates[kind, i] = max(draw, _FLOOR) / (gammas[kind, 1] + exposure[kind, i])
+        if states == 1:
+            break
+        draw = rng.standard_gamma(gammas[3, 0] + switches[i].sum())
+        leave = max(draw, _FLOOR) / (gammas[3, 1] + exposure[ARRIVAL, i])
+        for j in range(states):
+            if j != i:
+                generator[i, j] = max(rng.standard_gamma(concentration + switches[i, j]), _FLOOR)
+        total = generator[i].sum()
+        for j in range(states):
+            generator[i, j] *= leave / total
+        generator[i, i] = -leave
+    for last in range(states - 1, 0, -1):
+        for i in range(last):
+            if rates[ARRIVAL, i] > rates[ARRIVAL, i + 1]:
+                _swap_columns(rates, i)
+                _swap_columns(generator, i)
+                _swap_columns(generator.T, i)
+    return rates, generator
+
+
+@inlined
+def _swap_columns(table: np.ndarray, left: int) -> None:
+    for row in range(len(table)):
+        table[row, left], table[row, left + 1] = table[row, left + 1], table[row, left]

@@ -1,0 +1,68 @@
+"""The conjugate prior, which is the same for every hidden state."""
+
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from qlib._errors import QlibError, positive
+from qlib.modulated._events import totals
+from qlib.modulated._filter import ABANDONMENT, SERVICE, Events
+from qlib.modulated._gibbs import Hyperparameters
+
+RATES = ("arrival_rate", "service_rate", "abandonment_rate", "switch_rate")
+
+_ARRIVALS_PER_SPELL = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prior:
+    """Gamma (shape, rate) pairs in the fit's time unit, and a Dirichlet for where a switch leads.
+
+    A pair left as None is exponential, and so worth one observation. Its mean is the log's
+    overall rate; for `switch_rate`, one switch in twenty arrivals.
+    """
+
+    arrival_rate: tuple[float, float] | None = None
+    service_rate: tuple[float, float] | None = None
+    abandonment_rate: tuple[float, float] | None = None
+    switch_rate: tuple[float, float] | None = None
+    concentration: float = 1.0
+
+    def __post_init__(self) -> None:
+        positive("concentration", self.concentration)
+        for name in RATES:
+            pair = getattr(self, name)
+            if pair is None:
+                continue
+            if np.shape(pair) != (2,):
+                raise QlibError(f"The prior of {name} must be a (shape, rate) pair, not {pair!r}.")
+            object.__setattr__(self, name, tuple(positive(f"{name}'s prior", x) for x in pair))
+
+
+PAPER_PRIOR = Prior(
+    arrival_rate=(0.01, 0.01),
+    service_rate=(0.01, 0.01),
+    abandonment_rate=(0.01, 0.01),
+    switch_rate=(0.01, 0.01),
+)
+"""The paper's vague prior. What it says depends on the unit of time."""
+
+
+def complete(prior: Prior | None, events: Events) -> Prior:
+    """The prior with its blanks filled in from the log's own time scale."""
+    if not isinstance(prior, Prior | None):
+        raise QlibError(f"prior must be a qlib.modulated.Prior, not a {type(prior).__name__}.")
+    counts, exposure = totals(events)
+    means = exposure / np.maximum(counts, 1)
+    if counts[ABANDONMENT] == 0 or means[ABANDONMENT] == 0:
+        means[ABANDONMENT] = max(means[ABANDONMENT], means[SERVICE])
+    scales = dict(zip(RATES, [*means, _ARRIVALS_PER_SPELL * means[0]], strict=True))
+    given = asdict(prior or Prior())
+    return Prior(**given | {name: given[name] or (1.0, scales[name]) for name in RATES})
+
+
+def hyperparameters(prior: Prior) -> Hyperparameters:
+    """A completed prior in the form that kernels take."""
+    return Hyperparameters(
+        np.array([getattr(prior, name) for name in RATES], float), float(prior.concentration)
+    )

@@ -1,0 +1,66 @@
+"""`simulate`."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qlib import _limits
+from qlib._clock import Clock
+from qlib._errors import QlibError, positive
+from qlib._tasks import generators
+from qlib.modulated._parameters import checked, room
+from qlib.modulated._simulator import Calls, run_queue
+
+
+def simulate(
+    arrival_rate: Any,
+    service_rate: Any,
+    abandonment_rate: Any,
+    servers: float,
+    generator: Any = None,
+    *,
+    duration: Any,
+    capacity: int | None = None,
+    opens: Any = None,
+    unit: str = "min",
+    seed: int | None = None,
+) -> pd.DataFrame:
+    """A simulated log, from an empty queue and a hidden state chosen with equal chances.
+
+    Args:
+        duration: How long to watch. Callers still present then are "unfinished".
+        capacity: Callers who find no room are not logged; `attrs["turned_away"]` counts them.
+        opens: A date and time at which to start, with rates per `unit`. Without it, times are
+            plain numbers from 0.
+
+    Returns:
+        A log as from `qlib.read_log`, with the hidden `state` that each caller met on arrival.
+    """
+    rates, generator = checked(arrival_rate, service_rate, abandonment_rate, generator)
+    servers, capacity = room(servers, capacity)
+    clock = Clock.at(opens, unit)
+    length = positive("duration", clock.duration("duration", duration))
+    most = rates[0].max() * length
+    if most > _limits.ROWS:
+        raise QlibError(f"That could be over {_limits.ROWS:,} calls. Use a shorter duration.")
+    size = int(most + 12 * math.sqrt(most)) + 50
+    calls = Calls(
+        np.empty(size), np.full(size, np.nan), np.full(size, np.nan), np.empty(size, "i1")
+    )
+    places, rng = (float(servers), float(capacity)), generators(seed, 1)[0]
+    count, blocked = run_queue(rates, generator, places, length, calls, rng)
+    arrival, start, end, state = (column[:count] for column in calls)
+    outcome = np.where(np.isnan(end), np.int8(2), np.isnan(start))
+    log = pd.DataFrame(
+        {
+            "arrival": clock.times(arrival),
+            "start": clock.times(start),
+            "end": clock.times(end),
+            "outcome": pd.Categorical.from_codes(outcome, ["served", "abandoned", "unfinished"]),
+            "state": state + 1,
+        }
+    )
+    log.attrs["turned_away"] = blocked
+    return log

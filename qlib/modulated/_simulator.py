@@ -1,0 +1,73 @@
+"""The compiled simulator of the modulated queue."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qlib._jit import kernel
+from qlib.modulated._bridge import choose
+from qlib.modulated._filter import ABANDONMENT, ARRIVAL, SERVICE, event_rate
+
+
+class Calls(NamedTuple):
+    """One entry per caller who got in. `start` and `end` stay NaN until they happen."""
+
+    arrival: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
+    state: np.ndarray
+
+
+@kernel
+def run_queue(
+    rates: np.ndarray,
+    generator: np.ndarray,
+    room: tuple[float, float],
+    duration: float,
+    calls: Calls,
+    rng: np.random.Generator,
+) -> tuple[int, int]:
+    """Fill `calls` from an empty queue; return how many got in and how many were turned away.
+
+    Every clock is exponential, so the next event is drawn by its rate and falls on any of the
+    callers it could happen to with equal chance.
+    """
+    servers, capacity = room
+    arrival, start, end, met = calls
+    in_service, in_queue = np.empty(len(arrival), np.int64), np.empty(len(arrival), np.int64)
+    place = np.empty(len(arrival), np.int64)
+    time, state = 0.0, int(rng.random() * len(generator))
+    count, blocked, serving, waiting, head = 0, 0, 0, 0, 0
+    while count < len(arrival):
+        total = event_rate(rates, state, serving, waiting) - generator[state, state]
+        time += rng.standard_exponential() / total
+        if not time < duration:
+            break
+        pick, leaving = rng.random() * total - rates[ARRIVAL, state], -1
+        if pick < 0:
+            if serving + waiting >= capacity:
+                blocked += 1
+                continue
+            arrival[count], met[count] = time, state
+            in_queue[waiting], place[count] = count, waiting
+            count, waiting = count + 1, waiting + 1
+        elif pick < serving * rates[SERVICE, state]:
+            seat = min(int(pick / rates[SERVICE, state]), serving - 1)
+            end[in_service[seat]] = time
+            serving -= 1
+            in_service[seat] = in_service[serving]
+        elif pick - serving * rates[SERVICE, state] < waiting * rates[ABANDONMENT, state]:
+            leaving = in_queue[int(rng.random() * waiting)]
+            end[leaving] = time
+        elif len(generator) > 1:
+            state = choose(generator[state], rng)
+        if waiting and serving < servers:
+            while end[head] <= time:
+                head += 1
+            leaving, start[head], in_service[serving] = head, time, head
+            head, serving = head + 1, serving + 1
+        if leaving >= 0:
+            waiting -= 1
+            in_queue[place[leaving]] = in_queue[waiting]
+            place[in_queue[waiting]] = place[leaving]
+    return count, blocked
