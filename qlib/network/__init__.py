@@ -1,0 +1,34 @@
+"""Open networks of queues, fitted from the times at which tasks entered and left them.
+
+After Perez, Hodge and Kypraios, "Auxiliary variables for Bayesian inference in multi-class
+queueing networks". docs/network.md describes the model, and docs/network-files.md its files.
+"""
+
+from qlib.network._answers import completion_times, predict, replay, utilisation
+from qlib.network._examples import bottleneck, feedback, tandem
+from qlib.network._fit import compare, evidence, fit, log_likelihood
+from qlib.network._history import queue_lengths
+from qlib.network._inspect import StateGraph, one_iteration, uniformize
+from qlib.network._network import Network, read_network
+from qlib.network._simulate import simulate
+
+__all__ = [
+    "Network",
+    "StateGraph",
+    "bottleneck",
+    "compare",
+    "completion_times",
+    "evidence",
+    "feedback",
+    "fit",
+    "log_likelihood",
+    "one_iteration",
+    "predict",
+    "queue_lengths",
+    "read_network",
+    "replay",
+    "simulate",
+    "tandem",
+    "uniformize",
+    "utilisation",
+]

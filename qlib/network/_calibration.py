@@ -1,0 +1,80 @@
+"""Trials for `qlib.calibration`: the exact, auxiliary and mixed samplers, and a wrong one."""
+
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from qlib.network._chain import NetworkChain, Posterior
+from qlib.network._engines import Auxiliary, Exact
+from qlib.network._model import Model
+from qlib.network._network import Network
+from qlib.network._prior import Prior
+from qlib.network._records import read_records
+from qlib.network._simulate import poisson_arrivals, simulate_log
+from qlib.network._values import fixed_values
+
+_OBSERVED = 0.5
+_DRAWS = 50
+
+
+@cache
+def _clinic() -> Network:
+    """Feedback, switching, processor sharing, an unknown route, and an ordering."""
+    return Network(
+        {"desk": {}, "doctor": {"discipline": "ps"}},
+        entry="desk",
+        routes={"desk": {"exit": {"weight": 3}, "doctor": {"weight": 3}}, "doctor": "desk as seen"},
+        service_rate={"desk": "desk", "doctor": "doctor"},
+        arrival_rate=0.8,
+        classes={"new": {}, "seen": {"arrival_rate": 0, "routes": {"desk": "exit"}}},
+        parameters={"desk": {"shape": 6, "rate": 2}, "doctor": {"shape": 4, "rate": 3}},
+        order=[["doctor", "desk"]],
+    )
+
+
+def _from_prior(prior: Prior, rng: np.random.Generator) -> np.ndarray:
+    while True:
+        values = rng.gamma(prior.shape, 1 / np.where(prior.is_rate, prior.rate, 1))
+        values[~prior.is_rate] /= values[~prior.is_rate].sum()
+        if prior.allows(values):
+            return values
+
+
+def _trial(
+    exact_share: float, thin: int, rng: np.random.Generator, *, penalise: bool = True
+) -> dict[str, tuple[float, Any]]:
+    layout = _clinic()._layout
+    prior, theta = Prior(layout, ("service rate", "probability"), 1.0), fixed_values(layout)
+    theta[prior.index] = _from_prior(prior, rng)
+    arrivals = poisson_arrivals(layout, theta, rng, 3, runs=5)
+    # One run stops at its last arrival, so that tasks still inside are part of the trial.
+    arrivals.stop[0] = np.nextafter(arrivals.time[2], np.inf)
+    tasks, services = simulate_log(layout, theta, arrivals, _OBSERVED, rng)
+    model = Model.of(layout, read_records(tasks, layout, services, _OBSERVED))
+    pieces = np.arange(len(model.line.pieces))
+    whole = Exact(model, pieces, 1000)
+    if not penalise:
+        model = replace(model, rules=model.rules._replace(unseen=1.0))
+    exact, rest = np.split(pieces, [int(exact_share * len(pieces))])
+    auxiliary = Auxiliary(model, rest, 0.3, 2.0, 1000) if len(rest) else None
+    chain = NetworkChain(Posterior(Exact(model, exact, 1000)), auxiliary, rng, burn_in=40)
+    chain.warm_up()
+    draws = chain.advance(thin * _DRAWS)["theta"][::thin]
+    names = ("desk rate", "chance of exit", "chance of doctor", "doctor rate")
+    found = {
+        name: (theta[own], draws[:, own]) for name, own in zip(names, prior.index, strict=True)
+    }
+    del found["chance of doctor"]
+    values = whole.log_likelihood(np.vstack([theta, draws]))
+    return {**found, "log likelihood": (values[0], values[1:])}
+
+
+TRIALS = {
+    "exact": partial(_trial, 1.0, 3),
+    "auxiliary": partial(_trial, 0.0, 8),
+    "mixed": partial(_trial, 0.5, 5),
+}
+WRONG = {"no_penalty": partial(_trial, 0.0, 4, penalise=False)}
+"""Leaves out the factor 1 - q for each move that the log did not record."""

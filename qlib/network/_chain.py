@@ -1,0 +1,207 @@
+"""One chain for both engines, and for a log that is divided between them.
+
+The paper's cycle draws a path given the parameters, then the parameters given the path. It is
+robust but slow, since a path all but fixes the rates that made it. Where there is a state graph,
+the chain therefore also proposes fresh parameters, and judges them with those paths summed out.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from qlib._metropolis import Metropolis
+from qlib._mixture import Mixture
+from qlib.network._coordinates import Coordinates
+from qlib.network._engines import Auxiliary, Exact
+from qlib.network._model import Model
+from qlib.network._values import fixed_values
+
+_BLOCK = 64
+_MOST_TICKS_PER_EVENT = 200
+
+
+class Posterior:
+    """The posterior density of the unknowns in `Coordinates`, from the exact pieces of a log."""
+
+    def __init__(self, exact: Exact) -> None:
+        self.exact, self.prior = exact, exact.model.prior
+        self.coordinates = Coordinates(self.prior)
+        self.fixed = fixed_values(exact.model.layout)
+
+    def theta(self, values: np.ndarray) -> np.ndarray:
+        """The whole parameter vectors that hold these unknowns."""
+        theta = np.tile(self.fixed, (*values.shape[:-1], 1))
+        theta[..., self.prior.index] = values
+        return theta
+
+    def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The unknowns at each point, and its log density."""
+        with np.errstate(all="ignore"):
+            values, log_jacobian = self.coordinates.to_values(points)
+            density = self.prior.log_density(values) + log_jacobian
+        # Absurd rates take long to evaluate, and their prior density has underflowed anyway.
+        absurd = (values * self.prior.is_rate - 2 * self.prior.lower) * self.prior.rate
+        usable = np.isfinite(density) & (absurd < 1e4 + 10 * self.prior.shape).all(axis=1)
+        density[usable] += self.exact.log_likelihood(self.theta(values[usable]))
+        return values, np.where(usable, density, -np.inf)
+
+    def log_density(self, points: np.ndarray, given: np.ndarray | None = None) -> np.ndarray:
+        """The log density, `given` the counts and exposures of paths through any other pieces."""
+        values, density = self.evaluate(points)
+        return density if given is None else density + _path_density(values, given)
+
+
+class NetworkChain:
+    """A `Chain` whose draws are "theta", of shape (steps, parameter).
+
+    Args:
+        burn_in: Cycles of warm-up for the auxiliary sampler.
+    """
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        auxiliary: Auxiliary | None,
+        rng: np.random.Generator,
+        *,
+        burn_in: int = 400,
+    ) -> None:
+        self.posterior, self.rng, self.burn_in = posterior, rng, burn_in
+        self.exact, self.prior = posterior.exact, posterior.prior
+        self.model: Model = self.exact.model
+        self.auxiliary = copy.deepcopy(auxiliary, {id(self.model): self.model})
+        self.values = self.arrival_rates = np.empty(0)
+        self.given = np.zeros((2, len(self.prior.index)))
+        self.proposal: Mixture | None = None
+        self.offers: list[tuple[np.ndarray, float]] = []
+        self.weight = math.nan
+        self.tries, self.period, self.clock = 0, 1, 0
+
+    def warm_up(self) -> None:
+        """Burn in by the paper's cycle, fit the proposals, and divide the effort between them."""
+        spread = np.exp(0.5 * self.rng.standard_normal(len(self.prior.index)))
+        self.values = self.posterior.coordinates.allowed_near(2 * spread / self.model.typical_stay)
+        arrivals = self.model.arrival_prior
+        self.arrival_rates = Coordinates(arrivals).allowed_near(arrivals.shape / arrivals.rate)
+        for _ in range(100 if len(arrivals.limited) else 0):
+            self._draw_arrival_rates()
+        sweep, history = self._sweeper(), []
+        for cycle in range(self.burn_in if self.auxiliary else 5):
+            sweep()
+            # Drawing every exact path in each cycle would only slow the other pieces' burn-in.
+            if cycle < 20 or cycle % 10 == 0:
+                drawn = self._draw_exact_paths()
+            self.values = self.prior.update(self.values, *(drawn + self.given), self.rng)
+            history.append(self.given)
+            if self.auxiliary:
+                self.auxiliary.tune()
+        if self.exact.graphs and len(self.values):
+            self._fit_proposal(np.mean(history[len(history) // 2 :], axis=0), drawn + self.given)
+            accepted = 0.0
+            for _ in range(_BLOCK):
+                sweep()
+                accepted += (self._propose() + self._propose()) / (2 * _BLOCK)
+            self.tries = 1 if not 0.05 < accepted < 0.6 else min(4, math.ceil(0.8 / accepted))
+            self.period = 1 if accepted < 0.2 else 4 if accepted < 0.4 else 32
+
+    def advance(self, steps: int) -> dict[str, np.ndarray]:
+        """The next draws."""
+        sweep = self._sweeper()
+        values = np.empty((steps, len(self.values)))
+        arrival_rates = np.empty((steps, len(self.arrival_rates)))
+        for step in range(steps):
+            sweep()
+            for _ in range(self.tries):
+                self._propose()
+            self.clock += 1
+            if self.clock % self.period == 0:
+                self._conjugate_step()
+            values[step], arrival_rates[step] = self.values, self._draw_arrival_rates()
+        theta = self.posterior.theta(values)
+        theta[:, self.model.arrival_prior.index] = arrival_rates
+        return {"theta": theta}
+
+    def _sweeper(self) -> Callable[[], None]:
+        """A function that updates any auxiliary paths, with scratch space that is never pickled."""
+        auxiliary = self.auxiliary
+        if auxiliary is None:
+            return lambda: None
+        bench = auxiliary.bench()
+
+        def sweep() -> None:
+            tally = auxiliary.sweep(self.posterior.theta(self.values), bench, self.rng)
+            self.given = self.model.by_unknown(tally)
+
+        return sweep
+
+    def _draw_exact_paths(self) -> np.ndarray:
+        if not self.exact.graphs:
+            return np.zeros_like(self.given)
+        tally = self.model.empty_tally()
+        self.exact.draw(self.posterior.theta(self.values), tally, self.rng)
+        return self.model.by_unknown(tally)
+
+    def _conjugate_step(self) -> None:
+        # Drawing an exact path costs in proportion to the fastest rate, so the step is confined
+        # to moderate ones. It is reversible, so refusing to enter or leave the rest is exact.
+        if self._moderate(self.values):
+            counts, exposure = self._draw_exact_paths() + self.given
+            values = self.prior.update(self.values, counts, exposure, self.rng)
+            if self._moderate(values):
+                self.values, self.weight = values, math.nan
+
+    def _moderate(self, values: np.ndarray) -> bool:
+        if not self.exact.graphs:
+            return True
+        fastest = values.max(initial=0, where=self.prior.is_rate)
+        return fastest * self.model.typical_stay < _MOST_TICKS_PER_EVENT
+
+    def _fit_proposal(self, given: np.ndarray, totals: np.ndarray) -> None:
+        coordinates = self.posterior.coordinates
+        tuner = Metropolis(
+            partial(self.posterior.log_density, given=given),
+            coordinates.to_points(self.values),
+            self.rng,
+            scale=2 / np.sqrt(2 + totals[0, coordinates.kept]),
+        )
+        tuner.warm_up()
+        self.proposal = tuner.proposal
+        self.values = coordinates.to_values(tuner.position[None])[0][0]
+
+    def _weigh(self, points: np.ndarray) -> list[tuple[np.ndarray, float]]:
+        """The unknowns at each point, with its log importance weight from the exact pieces."""
+        assert self.proposal is not None
+        values, density = self.posterior.evaluate(points)
+        return list(zip(values, density - self.proposal.log_density(points), strict=True))
+
+    def _propose(self) -> bool:
+        """One independence Metropolis step. Offers are weighed a block at a time, side by side."""
+        assert self.proposal is not None
+        if math.isnan(self.weight):
+            point = self.posterior.coordinates.to_points(self.values)
+            self.weight = self._weigh(point[None])[0][1]
+        self.offers = self.offers or self._weigh(self.proposal.sample(self.rng, _BLOCK))
+        values, weight = self.offers.pop()
+        gain = weight - self.weight
+        if self.auxiliary and weight > -math.inf:
+            gain += _path_density(values, self.given) - _path_density(self.values, self.given)
+        if accepted := bool(gain > -self.rng.standard_exponential()):
+            self.values, self.weight = values, weight
+        return accepted
+
+    def _draw_arrival_rates(self) -> np.ndarray:
+        prior, layout = self.model.arrival_prior, self.model.layout
+        counts, watched = self.model.arrivals
+        classes = prior.index[:, None] == layout.arrival
+        self.arrival_rates = prior.update(
+            self.arrival_rates, classes @ counts, classes.sum(axis=1) * watched, self.rng
+        )
+        return self.arrival_rates
+
+
+def _path_density(values: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """The log density of paths with these counts and exposures, up to a constant."""
+    return np.log(values) @ given[0] - values @ given[1]
