@@ -41,7 +41,7 @@ _VALUE = re.compile(
     | ([a-z]{3,9},?\ )?                                          # or a weekday and
       (\d{1,4}[-/.]\d\d?[-/.]\d{1,4} | \d\d?[-\ /.]+[a-z]{3,9}[-\ /.,]+\d{2,4}
         | [a-z]{3,9}\.?\ \d\d?,?\ \d{4})                         # a date, with perhaps
-      (,?[\ T]+\d\d?:\d\d[\d:.]*(\s?[ap]\.?m\.?)?\ ?(z|utc|gmt|[-+][\d:]+)?)?  # its time
+      (,?[\ T]+\d\d?:\d\d(:\d\d([.,]\d+)?)?(\s?[ap]\.?m\.?)?\ ?(z|utc|gmt|[-+][\d:]+)?)?  # its time
     | -?(\d+\ days?,?\ )?\d+:\d\d[\d:.]*(\s?[ap]\.?m\.?)?(\ ?[-–]\ ?[\d:]+)?   # or a clock
     """,
     re.VERBOSE | re.IGNORECASE,
@@ -80,7 +80,7 @@ def sample(column: pd.Series, size: int = 200) -> list[str]:
     cells = text(column.iloc[::step]).drop_null()
     if step > 1 and len(cells) < size // 10:
         cells = text(column.dropna()).drop_null()
-    return cells[:size].to_pylist()
+    return plain_characters(cells[:size]).to_pylist()
 
 
 def flags(mask: pa.Array) -> np.ndarray:

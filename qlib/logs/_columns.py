@@ -8,10 +8,10 @@ import pandas as pd
 
 from qlib._errors import QlibError, one_of
 from qlib.logs import _cells, _names
+from qlib.logs._content import content, holds_gaps, names_events
 from qlib.logs._layout import Table
 from qlib.logs._names import DATES, DURATIONS, LABELS, STAMPS
 from qlib.logs._options import Options
-from qlib.logs._outcomes import FLAGS
 
 Roles = dict[str, str]
 """From a part, such as "arrival", to the heading of the column that plays it."""
@@ -19,77 +19,131 @@ Roles = dict[str, str]
 OUTCOMES = ("outcome", "served", "abandoned")
 ROLES = (*STAMPS, *OUTCOMES, *DATES, *DURATIONS, "count", *LABELS)
 
-_ALIASES = {"talk": "service", "begin": "start", "stamp": "arrival"}
+_ALIASES = {"talk": "service", "begin": "start", "stamp": "arrival", "interval": "arrival"}
 _CONTENTS = {
-    **dict.fromkeys([*STAMPS, "begin", "stamp"], ("stamp", "clock", "number", "date", "other")),
+    **dict.fromkeys(
+        [*STAMPS, "begin", "stamp", "interval"], ("stamp", "clock", "number", "date", "other")
+    ),
     **dict.fromkeys([*DATES, "begin_date"], ("date",)),
     **dict.fromkeys([*DURATIONS, "talk", "duration"], ("clock", "number", "flag", "other")),
-    "count": ("number", "flag"),
+    "count": ("number", "flag", "other"),
     "outcome": ("word", "flag", "number", "other"),
     "served": ("flag",),
     "abandoned": ("flag",),
 }
 
 
+class _Casting:
+    """Hands out parts: those in `columns=` first, then each to the one free column that suits."""
+
+    def __init__(self, cells: pd.DataFrame, options: Options) -> None:
+        self.cells = cells
+        self.given = {_role(ours): locate(cells, name) for ours, name in options.columns.items()}
+        self.roles = {role: name for role, name in self.given.items() if name is not None}
+        if len(set(self.roles.values())) < len(self.roles):
+            raise QlibError("`columns` gives one column two parts. Give each column once.")
+        free = [name for name in cells if name not in self.roles.values()]
+        if {"arrival", "start", "end", "outcome"} <= set(cells):
+            # A tidy table's other columns have been weighed once already, and lost.
+            ours = (*STAMPS[:3], "outcome", "count", "handling_time")
+            free = [name for name in free if name in ours or "date" in _names.kinds(name)]
+        self.found = _candidates(cells, free)
+        if "duration" in self.roles:
+            self.found["duration"] = [self.roles.pop("duration")]
+
+    def has(self, *roles: str) -> bool:
+        """Whether any of these parts is played."""
+        return not self.roles.keys().isdisjoint(roles)
+
+    def take(self, role: str, *kinds: str) -> None:
+        """Fill a vacant part from the first of `kinds` of heading that the table has."""
+        for kind in kinds or (role,):
+            names = [name for name in self.found.get(kind, []) if name not in self.roles.values()]
+            if names and role not in self.roles and role not in self.given:
+                self.roles[role] = _only(role, names, self.cells)
+
+    def recast(self, old: str, new: str) -> None:
+        """Give a column another part, if that one is vacant."""
+        if self.has(old) and not self.has(new):
+            self.roles[new] = self.roles.pop(old)
+
+
 def find_roles(table: Table, options: Options) -> Roles:
     """The parts played by a table's columns."""
     cells = table.cells
-    given = {_role(ours): locate(cells, theirs) for ours, theirs in options.columns.items()}
-    roles = {role: name for role, name in given.items() if name is not None}
-    if len(set(roles.values())) < len(roles):
-        raise QlibError("`columns` gives one column two parts. Give each column once.")
-    free = [name for name in cells if name not in roles.values()]
-    if {"arrival", "start", "end", "outcome"} <= set(cells):
-        # A tidy table's other columns have been weighed once already, and lost.
-        free = [name for name in free if name in (*STAMPS[:3], "outcome", "count", "handling_time")]
-    found = _candidates(cells, free)
-
-    def take(role: str, *kinds: str) -> None:
-        for kind in kinds or (role,):
-            names = [name for name in found.get(kind, []) if name not in roles.values()]
-            if names and role not in roles and role not in given:
-                roles[role] = _only(role, names)
-
-    if "duration" in roles:
-        found["duration"] = [roles.pop("duration")]
-    if "count" in roles or _holds_counts(cells, found, roles):
-        take("count")
-        take("date", "date", "begin_date")
-        take("arrival", "arrival", "begin", "stamp")
-        take("handling_time", "handling_time", "service", "talk")
-        if "service" in roles:
-            roles.setdefault("handling_time", roles.pop("service"))
+    cast = _Casting(cells, options)
+    if cast.has("count") or _holds_counts(cells, cast.found, cast.roles):
+        _cast_counts(cast)
     else:
-        for role in ("outcome", "abandoned", "served"):
-            if not roles.keys() & set(OUTCOMES):
-                take(role)
-        for role in (*DATES, *STAMPS):
-            take(role)
-        _take_loose(roles, found, take)
-    if not roles.keys() & {"arrival", "end", "gap"}:
+        _cast_visits(cast)
+    roles = cast.roles
+    if not cast.has("arrival", "end", "gap", "count") and not {"start", "wait"} <= roles.keys():
         _without_headings(table, roles, options)
+    contents = (content(cells[roles[role]]) for role in STAMPS if role in roles)
+    if cast.has(*DATES) and all(kind in ("stamp", None) for kind in contents):
+        return {role: name for role, name in roles.items() if role not in DATES}
     return roles
 
 
-def _take_loose(roles: Roles, found: dict[str, list[str]], take: Any) -> None:
-    """Assign the durations, and headings such as "Start" and "Time" that depend on the rest."""
-    if "start" not in roles and "arrival" not in roles and "stamp" in found and "begin" in found:
-        take("arrival", "stamp")
-    take("start_date" if "arrival" in roles else "date", "begin_date")
-    take("start" if "arrival" in roles else "arrival", "begin")
-    if {"arrival", "start", "end"} <= roles.keys():
-        return
-    if "start" not in roles:
-        take("wait")
-    take("service", "service", "talk", "handling_time")
-    if "end" not in roles or "arrival" not in roles:
-        take("service" if roles.keys() & {"wait", "start"} else "response", "duration")
-        take("response")
-    if "arrival" not in roles:
-        alone = not roles.keys() & {"start", "end", "wait", "service", *OUTCOMES}
-        take("end" if alone and "duration" not in found else "arrival", "stamp")
-    if not roles.keys() & {"arrival", "end"}:
-        take("gap")
+def _cast_counts(cast: _Casting) -> None:
+    cast.take("count")
+    cast.take("date", "date", "begin_date")
+    cast.take("arrival", "arrival", "interval", "begin", "stamp")
+    cast.recast("date", "arrival")
+    cast.recast("service", "handling_time")
+    cast.take("handling_time", "handling_time", "service", "talk")
+    if not cast.has("arrival") and len(cast.cells.columns) > len(cast.roles):
+        raise QlibError(
+            f"Which of {listing(cast.cells)} is the start of each interval? Name it, as in "
+            'columns="arrival:From".'
+        )
+
+
+def _cast_visits(cast: _Casting) -> None:
+    """Headings such as "Start", "Time" and "Duration" take the parts that the rest leave open."""
+    for role in OUTCOMES:
+        if not cast.has(*OUTCOMES):
+            cast.take(role)
+    for role in (*DATES, "arrival", "start", "end"):
+        cast.take(role)
+    if not cast.has("start") and "begin" in cast.found:
+        cast.take("arrival", "stamp")
+    cast.take("start_date" if cast.has("arrival") else "date", "begin_date")
+    cast.take("start" if cast.has("arrival") else "arrival", "begin")
+    if not {"arrival", "start", "end"} <= cast.roles.keys():
+        _cast_durations(cast)
+    if cast.has("start", "wait", "service", "end", *OUTCOMES) or "duration" in cast.found:
+        cast.take("arrival", "stamp")
+    elif not cast.has("arrival"):
+        cast.take("end", "stamp")
+        if cast.has("end"):
+            _refuse_events(cast.cells)
+    if not cast.has("wait"):
+        cast.take("abandon")
+    if cast.has("end_date") and not cast.has(*STAMPS):
+        cast.recast("date", "arrival")
+        cast.recast("end_date", "end")
+    if not cast.has("arrival", "end"):
+        cast.take("gap")
+
+
+def _cast_durations(cast: _Casting) -> None:
+    if not (cast.has("arrival") and cast.has("start")):
+        cast.take("wait")
+    cast.take("service", "service", "talk")
+    if cast.has("wait", "start"):
+        cast.take("service", "handling_time", "duration")
+    if not (cast.has("arrival") and cast.has("end")):
+        cast.take("response", "response", *(() if cast.has("wait", "start") else ("duration",)))
+
+
+def _refuse_events(cells: pd.DataFrame) -> None:
+    for name in cells:
+        if names_events(cells[name]):
+            raise QlibError(
+                f"Column {name!r} shows that each row is an event, but qlib needs one row for each "
+                "customer. Put a customer's arrival and end side by side, as DataFrame.pivot does."
+            )
 
 
 def _role(ours: Any) -> str:
@@ -134,60 +188,32 @@ def _candidates(cells: pd.DataFrame, names: list[str]) -> dict[str, list[str]]:
     """For each kind of heading, the columns that have it and whose cells do not belie it."""
     found: dict[str, list[str]] = {}
     for name in names:
-        kinds = [kind for kind in _names.kinds(name) if kind in _CONTENTS]
-        content = _content(cells[name]) if kinds else None
-        suited = [kind for kind in kinds if content in _CONTENTS[kind]]
-        if content == "date" and set(suited) & {*DATES, "begin_date"}:
-            suited = [kind for kind in suited if kind not in (*STAMPS, "begin")]
-        if name in STAMPS[:3] or (content == "flag" and name.lower() in STAMPS[:3]):
-            suited = [name.lower()]
-        if name in ("outcome", "handling_time") and content is None:
-            suited = [name]
-        if _names.key(name) == "day" and content == "number":
-            suited = []
-        for kind in suited:
+        for kind in _suited(name, cells[name]):
             found.setdefault(kind, []).append(name)
     return found
 
 
-def _content(column: pd.Series) -> str | None:
-    """What most of a column's cells look like, or None if it is empty."""
-    cells = [cell.lower() for cell in _cells.sample(column)]
-
-    def mostly(pattern: str) -> bool:
-        return 2 * sum(bool(re.search(pattern, cell)) for cell in cells) > len(cells)
-
-    if not cells:
-        return None
-    if set(cells) <= FLAGS.keys():
-        return "flag"
-    if not mostly(r"\d") or mostly(r"^[a-z]+[-_ ]?\d+$"):
-        return "word"
-    if column.dtype.kind == "m" or mostly(r"^-?(\d+ days?,? \+?)?\d+:\d\d"):
-        return "clock"
-    if mostly(r"\d:\d\d"):
-        return (
-            "date"
-            if all(re.search(r"[ t](0?0:00(:00)?|12:00(:00)? am)$", c) for c in cells)
-            else "stamp"
-        )
-    if mostly(r"\d[-/.]\w+[-/.]\d+\.?$|[a-z]{3}.*\d{4}") and not mostly(r"^\d{1,3}(\.\d{3})+$"):
-        return "date"
-    if mostly(r"^(19|20)\d\d[01]\d[0-3]\d$|^[345]\d{4}(\.0)?$") and "date" in _names.key(
-        column.name
-    ):
-        return "date"
-    return "number" if mostly(r"^[-+]?[\d.,' ]+(e[-+]?\d+)?$") else "other"
+def _suited(name: str, column: pd.Series) -> list[str]:
+    if name in (*STAMPS[:3], "outcome", "handling_time"):
+        return [name]
+    kinds = [kind for kind in _names.kinds(name) if kind in _CONTENTS]
+    holds = content(column) if kinds else None
+    if holds == "flag" and name.lower() in STAMPS[:3]:
+        return [name.lower()]
+    suited = [kind for kind in kinds if holds in _CONTENTS[kind]]
+    dates = [kind for kind in suited if kind.endswith("date")]
+    return dates or suited
 
 
-def _only(role: str, names: list[str]) -> str:
+def _only(role: str, names: list[str], cells: pd.DataFrame) -> str:
     if role in names and f"{role}*" not in names:
         return role
-    if len(names) > 1:
-        raise QlibError(
-            f"Both {names[0]!r} and {names[1]!r} could be the {role}. Choose one, as in "
-            f'columns="{role}:{names[0]}".'
-        )
+    for other in names[1:]:
+        if not cells[other].equals(cells[names[0]]):
+            raise QlibError(
+                f"Both {names[0]!r} and {other!r} could be the {role}. Choose one, as in "
+                f'columns="{role}:{names[0]}".'
+            )
     return names[0]
 
 
@@ -197,11 +223,13 @@ def _holds_counts(cells: pd.DataFrame, found: dict[str, list[str]], roles: Roles
         kind: [name for name in names if name not in found.get("count", [])]
         for kind, names in found.items()
     }
-    stamps = [
-        name for kind in ("arrival", "begin", "stamp", "date") for name in others.get(kind, [])
-    ]
-    if "count" not in found or not (stamps or "arrival" in roles):
+    kinds = ("arrival", "interval", "begin", "stamp", "date")
+    stamps = [name for kind in kinds for name in others.get(kind, [])]
+    if "count" not in found:
         return False
+    if not stamps and "arrival" not in roles:
+        # Counts alone are numbered slots, but a lone column of "arrivals" holds their times.
+        return len(cells.columns) == 1 and "arrival" not in found
     if roles.keys() & {"start", "end", "wait", "response"}:
         return False
     if "count" in cells and "outcome" in cells and "end" in cells:
@@ -219,8 +247,8 @@ def _without_headings(table: Table, roles: Roles, options: Options) -> None:
     cells = table.cells
     filled = [name for name in cells if _cells.sample(cells[name])]
     unnamed = [name for name in filled if re.fullmatch(r"(column )?\d+", name)]
-    if len(filled) == 1 and not roles and "inter" not in filled[0].lower():
-        roles["gap" if _looks_like_gaps(cells[filled[0]], options) else "end"] = filled[0]
+    if len(filled) == 1 and not roles and "arriv" not in filled[0].lower():
+        roles["gap" if holds_gaps(cells[filled[0]], options) else "end"] = filled[0]
     elif len(unnamed) == len(filled) == 2 and not roles and "response" in table.file.lower():
         roles.update(end=filled[0], response=filled[1])
     elif unnamed == filled:
@@ -234,14 +262,3 @@ def _without_headings(table: Table, roles: Roles, options: Options) -> None:
             f"No column of arrival or end times was recognised among {listing(cells)}. Name them, "
             'as in columns="arrival:Time In,end:Time Out".'
         )
-
-
-def _looks_like_gaps(column: pd.Series, options: Options) -> bool:
-    """Bare numbers are gaps unless they mostly rise or fall, or are too large to be anything but dates."""
-    if _content(column) not in ("number", "flag"):
-        return False
-    values = pd.Series(_cells.numbers(column, options).values).dropna()
-    steps = values.diff().dropna()
-    steps = steps[steps != 0]
-    in_order = len(steps) and max((steps > 0).mean(), (steps < 0).mean()) > 0.9
-    return not in_order and not values.median() > 1e8 and not 0 < values.std() < values.mean() / 500

@@ -69,6 +69,7 @@ def take_apart(column: pd.Series, cells: pa.Array) -> Written:
     clock = np.where(timed, hour * HOUR + within[tail], np.where(has_date, 0.0, np.nan))
     clock[clock > np.where(has_date, DAY, 2 * DAY)] = np.nan
     _check_year_is_last(column, list(spellings))
+    _check_not_half_converted(column, list(spellings))
     days = np.array([_readings(spelling) for spelling in spellings]).T
     dotted = any(re.match(r"\d\d?\.\d", spelling) for spelling in spellings)
     hint = "dots" if dotted else "twelve hours" if (half >= 0).any() else ""
@@ -135,6 +136,21 @@ def _check_year_is_last(column: pd.Series, dates: list[str]) -> None:
             )
 
 
+def _check_not_half_converted(column: pd.Series, dates: list[str]) -> None:
+    """A spreadsheet set to the other order converts days up to the 12th, wrongly, and no others."""
+    parts = [
+        found.groups() for date in dates if (found := re.fullmatch(r"(\d+)\D(\d+)\D(\d+)", date))
+    ]
+    converted = [int(day) for year, _, day in parts if len(year) == 4]
+    left = [max(int(first), int(second)) for first, second, _ in parts if len(first) < 4]
+    months = {month for year, month, _ in parts if len(year) == 4}
+    if left and len(months) > 1 and max(converted) <= 12 < min(left):
+        raise QlibError(
+            f"Column {column.name!r} mixes true dates with text, as when a spreadsheet has swapped "
+            "day and month wherever it could. Use the file as it was first exported."
+        )
+
+
 def day_order(columns: list[tuple[pd.Series, Written]], options: Options) -> int:
     """Which row of `Written.days` is right, settled from all the columns together."""
     days = np.hstack([written.days for _, written in columns])
@@ -165,17 +181,17 @@ def day_order(columns: list[tuple[pd.Series, Written]], options: Options) -> int
         )
     if proved.any() or not example(0):
         return int(proved[1])
-    order = _likely_order(columns, days)
-    if order is None:
+    likely = _likely_order(columns, days)
+    if likely is None:
         raise QlibError(
             f"{example(0)} could have the day or the month first, and no date in the file settles "
             "it. Give dayfirst=True or dayfirst=False."
         )
     options.note(
-        f"Dates such as {example(0)} were read with the {('day', 'month')[order]} first. "
+        f"Dates such as {example(0)} were read with the {('day', 'month')[likely]} first. "
         "If that is wrong, give `dayfirst=`."
     )
-    return order
+    return likely
 
 
 def _likely_order(columns: list[tuple[pd.Series, Written]], days: np.ndarray) -> int | None:

@@ -1,6 +1,7 @@
 """Columns of durations, and the unit of those that do not state one."""
 
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +16,13 @@ from qlib.logs._columns import Roles
 from qlib.logs._dates import SECOND
 from qlib.logs._options import SECONDS, UNIT_WORDS, Options
 from qlib.logs._stamps import micros
-from qlib.logs._timeline import Timeline
+from qlib.logs._timeline import Timeline, Times
 
 _CLOCK = (
-    r"^(?P<minus>-)?(?:(?P<days>\d+) days?,? (?P<plus>\+)?)?(?:(?P<first>\d+):)?(?P<middle>\d+):"
-    r"(?P<last>[0-5]\d(?:[.,]\d+)?)$"
+    r"^(?P<minus>-)?(?:(?P<days>\d+) days?\.? \+?)?(?:(?P<first>\d+):)?(?P<middle>\d+):"
+    r"(?P<last>[0-5]\d(?:\.\d+)?)$"
 )
+_EVIDENCE_ROWS = 20_000
 _TELEPHONE = re.compile("talk|handle|handling|aht|call|billsec|conversation")
 
 
@@ -74,8 +76,8 @@ def read_lengths(column: pd.Series, options: Options) -> tuple[Lengths, np.ndarr
 
 
 def _from_clocks(words: pa.Array, stated: str | None) -> Lengths:
-    found = pc.extract_regex(pc.replace_substring(words, ",", "."), _CLOCK.replace(",?", r"\.?"))
-    minus, days, plus, first, middle, last = found.flatten()
+    found = pc.extract_regex(pc.replace_substring(words, ",", "."), _CLOCK)
+    minus, days, first, middle, last = found.flatten()
     hours = _cells.floats(first)
     clock = 3600 * np.nan_to_num(hours) + 60 * _cells.floats(middle) + _cells.floats(last)
     whole_days = 86400 * np.nan_to_num(_cells.floats(days))
@@ -99,6 +101,8 @@ def _from_words(word: str | None) -> float:
 
 
 def _in_unit(lengths: Lengths, unit: str) -> Lengths:
+    if lengths.unit:
+        return lengths
     return lengths._replace(unit=("h" if unit == "h" else "min") if lengths.paired else unit)
 
 
@@ -134,66 +138,61 @@ def _beside_numbers(
 def _settle_unit(
     found: dict[str, Lengths], bare: list[str], roles: Roles, line: Timeline, options: Options
 ) -> str:
-    """The unit of the `bare` durations, if the file gives evidence for one."""
+    """The unit of the `bare` durations, if the file gives evidence for just one."""
     if not any(np.nan_to_num(found[role].values).any() for role in bare):
         return "s"
-    units = ["min", "h"] if all(found[role].paired for role in bare) else list(SECONDS)
-    some = slice(0, 50_000)
-    times = {role: values[some] for role, values in line.times.items()}
-    part = {role: lengths._replace(values=lengths.values[some]) for role, lengths in found.items()}
-    readings = {
-        unit: {
-            role: lengths.values
-            * SECOND
-            * SECONDS[str(_in_unit(lengths, unit).unit if role in bare else lengths.unit)]
-            for role, lengths in part.items()
-        }
-        for unit in units
-    }
-    telephone = any(_TELEPHONE.search(_names.key(roles[role])) for role in bare)
-    evidence = {
-        "which agrees with the time stamps": lambda unit: _fills_the_stay(times, readings[unit]),
-        "which makes each wait end as another service does": lambda unit: _hands_over(
-            times, readings[unit]
-        ),
-        "which gives calls of a usual length": lambda unit: (
-            telephone and _lasts_like_a_call(unit, readings[unit])
-        ),
-        "like the Unix stamps": lambda unit: (
-            line.unix and unit == "s" and _in_step(times, readings[unit])
-        ),
+    paired = all(found[role].paired for role in bare)
+    words = {"min": "minutes and seconds", "h": "hours and minutes"} if paired else UNIT_WORDS
+    times = {role: values[:_EVIDENCE_ROWS] for role, values in line.times.items()}
+    readings = {unit: _reading(found, unit) for unit in words}
+    telephone = any(_TELEPHONE.search(_names.key(roles[role])) for role in found)
+    stated = {_names.unit(roles[role]) for role in found} - {None}
+    evidence: dict[str, Callable[[str], bool]] = {
+        "to agree with the time stamps": lambda u: _fills_the_stay(times, readings[u]),
+        "so that waits end when services do": lambda u: _hands_over(times, readings[u]),
+        "like the other durations": lambda u: u in stated and not paired,
+        "to give calls of a usual length": lambda u: telephone and _like_calls(u, readings[u]),
+        "like the Unix stamps": lambda u: line.unix and u == "s" and _in_step(times, readings[u]),
     }
     names = " and ".join(repr(roles[role]) for role in bare)
     for reason, supports in evidence.items():
-        supported = [unit for unit in units if supports(unit)]
+        supported = list(filter(supports, words))
         if len(supported) == 1:
-            unit = supported[0]
-            words = UNIT_WORDS[unit] + {"min": " and seconds", "h": " and minutes"}.get(
-                unit, ""
-            ) * (len(units) == 2)
             options.note(
-                f"With no unit given, {names} were read in {words}, {reason}. If that is wrong, "
-                "give `duration_unit=`."
+                f"The durations in {names} have no unit, and were read as {words[supported[0]]} "
+                f"{reason}. If that is wrong, give `duration_unit=`."
             )
-            return unit
-    choices = '"min" for mm:ss or "h" for h:mm' if len(units) == 2 else '"s", "min", "h" or "ms"'
+            return supported[0]
+    choices = '"min" for mm:ss or "h" for h:mm' if paired else '"s", "min", "h" or "ms"'
     raise QlibError(
         f"The durations in {names} have no unit, and nothing in the file settles it. Give "
         f"duration_unit={choices}."
     )
 
 
-Times = dict[str, np.ndarray]
+def _reading(found: dict[str, Lengths], unit: str) -> Times:
+    """The first rows in microseconds, supposing that the bare durations are in `unit`."""
+    return {
+        role: lengths.values[:_EVIDENCE_ROWS] * SECOND * SECONDS[str(_in_unit(lengths, unit).unit)]
+        for role, lengths in found.items()
+    }
 
 
 def _fills_the_stay(times: Times, lengths: Times) -> bool:
-    """Whether the durations, at their longest, make up the time between two stamps."""
-    if "end" not in times or "arrival" not in times:
+    """Whether the durations make up the time between two stamps."""
+    parts = [np.nan_to_num(lengths[role]) for role in ("wait", "service") if role in lengths]
+    if not parts or "end" not in times or "arrival" not in times:
         return False
-    stay = times["end"] - times["arrival"]
-    total = sum(np.nan_to_num(lengths[role]) for role in ("wait", "service") if role in lengths)
-    shares = (total / np.where(stay > 0, stay, np.nan))[(stay > 0) & (total > 0)]
-    return len(shares) > 0 and 0.2 < np.quantile(shares, 0.9) < 2
+    stay, total = times["end"] - times["arrival"], np.sum(parts, axis=0)
+    usable = (stay > 0) & (total > 0)
+    stay, total = stay[usable], total[usable]
+    if not len(stay):
+        return False
+    if len(parts) == 2:
+        return bool(0.3 < np.median(total / stay) < 2)
+    # One part alone fills the stay of those who gave up or did not wait, and never exceeds it.
+    excess = (total - stay) / np.maximum(1.01 * SECOND, 0.01 * stay)
+    return bool(np.mean(abs(excess) <= 1) >= 0.05 and np.mean(excess > 1) <= 0.02)
 
 
 def _hands_over(times: Times, lengths: Times) -> bool:
@@ -217,7 +216,7 @@ def _hands_over(times: Times, lengths: Times) -> bool:
     return matches(0) > max(len(starts) / 2, chance + 4 * np.sqrt(chance + 1))
 
 
-def _lasts_like_a_call(unit: str, lengths: Times) -> bool:
+def _like_calls(unit: str, lengths: Times) -> bool:
     """Calls average between half a minute and half an hour, a range that only one unit can fit."""
     talk = next(
         (lengths[r] for r in ("service", "handling_time", "response") if r in lengths), None
@@ -225,7 +224,7 @@ def _lasts_like_a_call(unit: str, lengths: Times) -> bool:
     if talk is None or unit not in ("s", "min") or not (talk > 0).any():
         return False
     mean = talk[talk > 0].mean() / SECOND
-    # Eight could be the seconds of a very short call or the minutes of a usual one.
+    # A mean of twenty could as well be seconds as minutes, so neither is allowed that far.
     return 30 <= mean <= (1800 if unit == "s" else 600)
 
 

@@ -53,7 +53,8 @@ def find_layout(rows: Sequence[Sequence[str]], options: Options) -> Layout | Non
     full = [index for index in data if 2 * filled[index] > usual]
     wanted = {_names.key(name) for name in options.columns.values() if isinstance(name, str)}
     candidates = []
-    for index, row in enumerate(rows):
+    # Once rows of data have run on for a while, no header is still to come.
+    for index, row in enumerate(rows[: full[40] if len(full) > 40 else None]):
         if filled[index] and (not values[index] or (index == 0 and 2 * values[0] < filled[0])):
             known = sum(
                 bool(_names.kinds(cell)) or _names.key(cell) in wanted for cell in row if cell
@@ -61,7 +62,7 @@ def find_layout(rows: Sequence[Sequence[str]], options: Options) -> Layout | Non
             # A title or a label such as "Date:" has names too, but is narrower than the table.
             wide = 2 * filled[index] > usual or (known and len(row) == width and not row[0])
             in_time = 2 * sum(above < index for above in full) <= len(full)
-            if wide and (known > 1 or (in_time and not values[index])):
+            if known > 1 or (wide and in_time and not values[index]):
                 candidates.append((known, filled[index], -index))
     if not candidates:
         return Layout(None, full[0] if full else 0, width, 0)
@@ -112,17 +113,24 @@ def _remarks(cells: pd.DataFrame) -> list[int]:
     first = pa.array(cells.iloc[:, 0])
     pattern = rf"{_TOTAL}\s*:?\s*$|^\s*(#|\x{{feff}}?{re.escape(cells.columns[0])}\s*$)"
     suspect = _cells.flags(pc.match_substring_regex(first, pattern)).copy()
-    if suspect.sum() > max(10, len(cells) / 3):
+    if suspect.sum() > min(1000, max(10, len(cells) / 3)):
         suspect[:] = False
     suspect[:2] = suspect[-10:] = True
     found = []
     for number, *raw in cells[suspect].itertuples(name=None):
         row = [cell.strip() for cell in raw if cell.strip().lower() not in _cells.BLANKS]
         dated = any(re.match(r"\d+[-/.]\w+[-/.]\d", cell) for cell in row)
-        total = not dated and any(re.match(rf"{_TOTAL}\b", cell) for cell in row[:2])
+        labels = [cell for cell in row[:2] if not dated and re.match(rf"{_TOTAL}\b", cell)]
+        # "Average" may be a class of customer, but then it recurs, and in rows that are full.
+        total = labels and (len(row) < len(raw) or _occurs_once(cells, raw, labels[0]))
         if total or (row and all(map(_is_prose, row))):
             found.append(number)
     return found
+
+
+def _occurs_once(cells: pd.DataFrame, row: list[str], label: str) -> bool:
+    position = [cell.strip() for cell in row].index(label)
+    return (cells.iloc[:, position] == row[position]).sum() == 1
 
 
 def _is_prose(cell: str) -> bool:

@@ -21,7 +21,8 @@ _ENDED = "(end|ended|stop|finish|finished|exit|complete|completed|completion)"
 _MEAN = "(avg|average|mean)"
 
 _ARRIVAL = "arr|arriv(al|als|e|ed)|entry|enter(ed)?|in|check(ed)?in|join(ed)?|(en)?queued|offered"
-_ARRIVAL += f"|received|created|opened|submit(ted)?|(q|queue)({_BEGAN}|entry|entered|join|joined)"
+_ARRIVAL += "|admitted|admission|received|created|opened|submit(ted)?"
+_ARRIVAL += f"|(q|queue)({_BEGAN}|entry|entered|join|joined)"
 _START = f"{_SERVICE}{_BEGAN}|{_BEGAN}(of)?{_SERVICE}|answer(ed)?|connect(ed)?|pick(ed)?up|seen"
 _END = f"{_ENDED}|{_SERVICE}{_ENDED}|{_ENDED}(of)?{_SERVICE}|dep|depart(ure|ures|ed)?|out|leave"
 _END += "|left|check(ed)?out|h[au]ngup|disconnect(ed)?|closed|discharged?|released?|done"
@@ -43,8 +44,9 @@ _KINDS = {
     "end": _stamp(_END),
     "abandon": _stamp("abandon(ed|ment)?"),
     "begin": _stamp(_BEGAN),
-    "stamp": f"{_WHO}(date|day|time|t|datetime|dateandtime|timestamp|ts|unix(time)?|epoch|timeofday)"
-    f"(utc|local)?|(time)?(interval|period|slot|halfhour)({_BEGAN}|starting|beginning)?{_WHEN}",
+    "stamp": f"{_WHO}(date|time|t|datetime|dateandtime|timestamp|ts|unix(time)?|epoch)"
+    "(utc|local)?|timeofday",
+    "interval": f"(time)?(interval|period|slot|halfhour|hour)({_BEGAN}|starting|beginning)?{_WHEN}",
     "wait": f"{_WHO}(total)?((wait|waiting|waited|delay){_LONG}?|(q|queue|queue?ing|queued){_LONG}"
     "|queuewait(time)?|time(inqueue|toanswer|waiting|waited)|speedofanswer)",
     "service": f"{_SERVICE.replace('talk|', '')}{_LONG}?|handle{_LONG}?|timeinservice",
@@ -88,10 +90,13 @@ def unit(heading: Any) -> str | None:
 @lru_cache(maxsize=4096)
 def kinds(heading: str) -> tuple[str, ...]:
     """Every kind of column that a heading could announce."""
-    words = _words(heading[:200])
+    if len(heading) > 60:
+        return ()
+    words = _words(heading)
     spellings = ["".join(words)]
     if unit(heading):
         bare = re.sub(f"(in)?({'|'.join(UNITS)})$", "", spellings[0])
-        spellings += [bare, f"{bare}time"]
+        without = "".join(word for word in words if word not in UNITS).removesuffix("in")
+        spellings += [bare, f"{bare}time", without, f"{without}time"]
     found = [kind for kind, rule in _PATTERNS.items() if any(map(rule.fullmatch, spellings))]
     return (*found, "label") if spellings[0] in LABELS else tuple(found)

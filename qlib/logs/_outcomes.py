@@ -21,7 +21,8 @@ _USUAL = {
     "finished seen treated",
     ABANDONED: "abandoned abandon aband abandonment abandonedinqueue hang hangup hungup reneged "
     "renege missed unanswered noanswer notanswered lost gaveup lwbs leftwithoutbeingseen",
-    UNFINISHED: "unfinished inprogress ongoing active open waiting queued inqueue inservice censored",
+    UNFINISHED: "unfinished inprogress ongoing active open waiting queued inqueue inservice "
+    "censored",
     IGNORED: "phantom",
 }
 _CODES = {word: code for code, words in _USUAL.items() for word in words.split()}

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from datetime import tzinfo
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from qlib.logs._tidy import TIMES, passed_on, resolution, tidy
 from qlib.logs._timeline import read_timeline
 from qlib.logs._visits import Visits, check
 
-Source = PathLike | pd.DataFrame | IO[Any]
+Source: TypeAlias = PathLike | pd.DataFrame | IO[Any]
 
 
 def read_log(
@@ -107,7 +107,7 @@ def read_services(source: Source, like: pd.DataFrame, **given: Any) -> pd.DataFr
     """
     dated = like["arrival"].dtype.kind == "M"
     zone = like["arrival"].dt.tz if dated else None
-    defaults = {"timezone": zone, "time_format": None if dated else "number"}
+    defaults: dict[str, Any] = {"timezone": zone, "time_format": None if dated else "number"}
     options = Options(**(defaults | {k: v for k, v in given.items() if v is not None}))
     cells = load(source, options).cells
     names = {_names.key(name): name for name in cells}
@@ -197,7 +197,8 @@ def _is_sound(log: pd.DataFrame) -> bool:
     codes, words = pd.factorize(log["outcome"], use_na_sentinel=False)
     if not all(isinstance(word, str) and word in WORDS[:3] for word in words):
         return False
-    visits = Visits(*times, np.array([WORDS.index(word) for word in words], np.int8)[codes])
+    outcome = np.array([WORDS.index(word) for word in words], np.int8)[codes]
+    visits = Visits._make([*times, outcome])
     faults = Faults(len(log))
     check(visits, faults)
     anchor = visits.end if visits.shape == "departures" else visits.arrival

@@ -28,7 +28,7 @@ _BYTES_A_ROW = 200
 def load(source: Any, options: Options) -> Table:
     """The cells of any source. A file's kind comes from its first bytes, never from its name."""
     if isinstance(source, pd.DataFrame | pd.Series):
-        return _from_frame(pd.DataFrame(source))
+        return _from_frame(source.to_frame() if isinstance(source, pd.Series) else source)
     if isinstance(source, str | os.PathLike):
         path = Path(os.path.expanduser(source))
         try:

@@ -22,6 +22,7 @@ _EPOCH_WORDS = {
     "unix_ns": "nanoseconds",
 }
 _SERIAL_OF_1970 = 25569
+_ANCIENT = -(_SERIAL_OF_1970 - 3) * DAY  # 2 January 1900
 _COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
@@ -131,6 +132,7 @@ def _assembled(column: pd.Series, written: Written, order: int) -> Stamps:
     dated = written.days[order][written.date] + written.clock
     if (timed & ~written.has_date).sum() > np.isfinite(dated).sum():
         kind, values = "clock", np.where(written.has_date, np.nan, written.clock)
+        filled &= ~(dated < _ANCIENT)
     else:
         kind, values = "wall", dated
         # Beside full stamps, a bare 0:00:00 says that the event never happened.
@@ -151,7 +153,7 @@ def _without_placeholders(stamps: Stamps) -> Stamps:
     """Blank the dates that databases write for "never"; a spreadsheet's day zero is no date."""
     values = stamps.values
     if stamps.kind not in ("number", "clock", "empty"):
-        ancient = values < -(_SERIAL_OF_1970 - 3) * DAY
+        ancient = values < _ANCIENT
         if ancient.any() and (ancient | np.isnan(values)).all():
             return stamps._replace(values=values % DAY, kind="clock")
         recent = (values > 3650 * DAY).any()

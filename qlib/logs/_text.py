@@ -110,7 +110,8 @@ def _code_page(data: bytes) -> str:
         return "cp1252"
     from charset_normalizer import from_bytes
 
-    words = b" ".join(dict.fromkeys(re.findall(rb"[^,;\t\n\"]*[\x80-\xff][^,;\t\n\"]*", sample)))
+    cells = dict.fromkeys(re.split(rb'[,;\t\n"]', sample))
+    words = b" ".join(cell for cell in cells if not cell.isascii())
     best = from_bytes(words, cp_isolation=_CODE_PAGES).best()
     return best.encoding if best else "cp1252"
 
@@ -150,7 +151,10 @@ def _fit(rows: list[list[str]], layout: Layout, separator: str) -> float:
     if layout.header is not None:
         header = rows[layout.header]
         score += 0.2 if len(header) == layout.width else -0.1 * (len(header) < layout.width)
-        score += 0.15 * min(layout.known, 4) * (len(header) >= layout.width - 1)
+        if layout.known and len(header) >= layout.width - 1:
+            score += 0.5 + 0.15 * min(layout.known, 4)
+        if separator in (_NO_SEPARATOR, " ") and any(re.search("[,;\t]", cell) for cell in header):
+            score -= 1
     return score
 
 

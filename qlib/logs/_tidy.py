@@ -17,7 +17,7 @@ from qlib.logs._options import Options
 from qlib.logs._outcomes import BLANK, WORDS, read_outcomes
 from qlib.logs._stamps import as_dates
 from qlib.logs._timeline import Timeline, read_timeline
-from qlib.logs._visits import Visits, assemble, check
+from qlib.logs._visits import Visits, assemble, check, remark
 
 TIMES = ("arrival", "start", "end")
 
@@ -52,6 +52,8 @@ def tidy(table: Table, options: Options) -> pd.DataFrame:
     for name, values in passed_on(cells, roles).items():
         columns[f"{name} (file)" if name in columns else name] = values.take(order)
     log = pd.DataFrame(columns, copy=False)
+    if "count" not in roles:
+        remark(Visits._make(values[order] for values in visits), cells.index[order], options)
     log.attrs = {
         "shape": "counts" if "count" in roles else "gaps" if "gap" in roles else visits.shape,
         "resolution": resolution([times[order] for times in line.times.values()], line.dated),
@@ -81,8 +83,9 @@ def passed_on(cells: pd.DataFrame, roles: Roles) -> dict[str, Any]:
         if name in labels or name not in roles.values():
             values = _cells.natural(cells[name])
             unnamed = re.fullmatch(r"column \d+|Unnamed: \d+", name) and name not in labels
-            index = name in ("column 0", "Unnamed: 0") and {*TIMES, "outcome"} <= set(cells)
-            if not (unnamed and (index or pd.isna(values).all())):
+            index = unnamed and name.endswith(" 0") and {*TIMES, "outcome"} <= set(cells)
+            spare = unnamed or name in (*TIMES, "outcome")
+            if not (index or (spare and pd.isna(values).all())):
                 clash = name in labels.values() and name not in labels
                 columns[f"{name} (file)" if clash else labels.get(name, name)] = values
     return columns
@@ -112,6 +115,9 @@ def _customers(
     for role, values in lengths.items():
         faults.add(values < 0, f"negative {role} time".replace("wait time", "wait"))
         faults.add(line.dated & (values > 1e15), f"the {role} time is longer than thirty years")
+    if {"wait", "service"} <= lengths.keys() and "start" not in line.times:
+        unplaced = np.isnan(lengths["wait"]) & (lengths["service"] > 0)
+        faults.add(unplaced, "a service time, but no wait (write 0 for none)")
     lengths = {role: np.where(faults.kept, values, np.nan) for role, values in lengths.items()}
     return line, assemble(line.times, lengths, outcome, roles, options)
 
@@ -119,6 +125,9 @@ def _customers(
 def _counts(
     cells: pd.DataFrame, roles: Roles, faults: Faults, added: dict[str, Any], options: Options
 ) -> tuple[Timeline, Visits]:
+    if "arrival" not in roles:
+        options.note("The counts have no times, so their intervals were numbered from 0.")
+        cells, roles = cells.assign(slot=np.arange(len(cells))), roles | {"arrival": "slot"}
     name = roles["arrival"]
     closes = {cell[-5:] for cell in _cells.sample(cells[name]) if re.match(_RANGE, cell)}
     if len(closes) > 2:
@@ -173,12 +182,11 @@ def _repeats(
     if not repeated.any():
         return
     for name in cells:
-        if "id" in _names.kinds(name) or _names.key(name) == "task":
-            if cells[name].nunique() > 0.9 * np.sum(~repeated):
-                faults.add(
-                    repeated, f"duplicate of an earlier row, with the same {name}", expected=True
-                )
-                return
+        identifies = "id" in _names.kinds(name) or _names.key(name) == "task"
+        if identifies and cells[name].nunique() > 0.9 * np.sum(~repeated):
+            reason = f"duplicate of an earlier row, with the same {name}"
+            faults.add(repeated, reason, expected=True)
+            return
     options.note(
         f"{repeated.sum():,} row(s) are exact duplicates of an earlier one, the first at row "
         f"{cells.index[repeated.argmax()]:,}. With no identifier to show that they are the same "
@@ -187,7 +195,7 @@ def _repeats(
 
 
 def resolution(columns: list[np.ndarray], dated: bool) -> float:
-    """The step to which times were rounded, in seconds if they are `dated`; 0.0 if there is none."""
+    """The step to which times were rounded, in seconds if `dated`; 0.0 if there is none."""
     values = np.concatenate(columns)
     values = values[~np.isnan(values)] / (SECOND if dated else 1)
     error = 4 * np.spacing(abs(values).max(initial=1.0))

@@ -11,12 +11,15 @@ from qlib.logs._aside import Faults
 from qlib.logs._cells import cell_at
 from qlib.logs._columns import Roles
 from qlib.logs._dates import DAY, HOUR
-from qlib.logs._names import DATES, STAMPS
+from qlib.logs._names import DATES, STAMPS, key
 from qlib.logs._options import Options
 from qlib.logs._stamps import Stamps, as_dates, micros, read_stamps
 
 _NOMINAL_DAY = 10957 * DAY  # 1 January 2000
 _OWN_DATE = {"arrival": "date", "start": "start_date", "end": "end_date", "abandon": "end_date"}
+
+
+Times = dict[str, np.ndarray]
 
 
 class Timeline(NamedTuple):
@@ -58,16 +61,37 @@ def read_timeline(cells: pd.DataFrame, roles: Roles, faults: Faults, options: Op
             f"Column {roles[plain[0]]!r} holds plain numbers, but other times are dates. If it is "
             f'a duration, say so, as in columns="wait:{roles[plain[0]]}".'
         )
-    previous = None
+    return _in_one_zone(_with_dates(stamps, dates, columns, faults, options), faults, options)
+
+
+def _with_dates(
+    stamps: dict[str, Stamps],
+    dates: dict[str, Stamps],
+    columns: dict[str, pd.Series],
+    faults: Faults,
+    options: Options,
+) -> dict[str, Stamps]:
+    """Give each clock time its own date, or else the day that follows from the stamp before."""
+    clocks = [found.values for found in stamps.values() if found.kind == "clock"]
+    elapsed = not dates and len(clocks) == len(stamps) and any((c > DAY).any() for c in clocks)
+    previous, dated = None, {}
     for role, found in stamps.items():
-        if found.kind == "clock":
-            own = dates.get(_OWN_DATE[role]) or (dates.get("date") if previous is None else None)
-            if own is not None:
-                faults.add(own.unreadable, "the date cannot be read")
-            values = _dated(found.values, own, previous, columns[role], options)
-            found = stamps[role] = found._replace(values=values, kind="wall")
-        previous = found.values if previous is None else np.fmax(found.values, previous)
-    return _in_one_zone(stamps, faults, options)
+        own = dates.get(_OWN_DATE[role]) or (dates.get("date") if previous is None else None)
+        if found.kind != "clock":
+            values = found.values
+        elif elapsed:
+            options.note("The times have no dates, and were counted from 1 January 2000.")
+            values = _NOMINAL_DAY + found.values
+        elif own is not None:
+            faults.add(np.isnan(own.values) & ~np.isnan(found.values), "the date cannot be read")
+            values = own.values // DAY * DAY + found.values
+        elif previous is None:
+            values = _on_a_nominal_day(found.values, columns[role], options)
+        else:
+            values = _following(found.values % DAY, previous, columns[role])
+        dated[role] = found._replace(values=values, kind=found.kind.replace("clock", "wall"))
+        previous = values if previous is None else np.fmax(values, previous)
+    return dated
 
 
 def _check_readable(stamps: Stamps, column: pd.Series) -> None:
@@ -80,7 +104,9 @@ def _check_readable(stamps: Stamps, column: pd.Series) -> None:
 
 
 def _day_fractions(stamps: Stamps, column: pd.Series) -> Stamps:
-    """Beside a column of dates, numbers below one are a spreadsheet's clock times."""
+    """Beside a column of dates, numbers are hours or a spreadsheet's fractions of a day."""
+    if key(column.name) == "hour" and np.nanmax(stamps.values) <= 24:
+        return stamps._replace(values=stamps.values * HOUR, kind="clock")
     if np.nanmax(stamps.values) > 1.5:
         raise QlibError(
             f"Column {column.name!r} holds plain numbers beside a column of dates. For clock "
@@ -92,30 +118,20 @@ def _day_fractions(stamps: Stamps, column: pd.Series) -> Stamps:
     return stamps._replace(values=np.round(np.round(seconds, digits) * 1e6), kind="clock")
 
 
-def _dated(
-    clock: np.ndarray,
-    dates: Stamps | None,
-    previous: np.ndarray | None,
-    column: pd.Series,
-    options: Options,
-) -> np.ndarray:
-    """Clock times on their own dates, or else on the day that follows from the stamp before."""
-    if dates is not None:
-        return dates.values // DAY * DAY + clock
-    if previous is None:
-        return _on_a_nominal_day(clock, column, options)
+def _following(clock: np.ndarray, previous: np.ndarray, column: pd.Series) -> np.ndarray:
+    """Just before the previous stamp is a slip, but long before it is the next day."""
     step = clock - previous % DAY
-    # Just before the previous stamp is a slip; long before it is the next day.
-    longest = np.nanmax(step, initial=0, where=step < 23 * HOUR)
-    overnight = (step < 0) & (step + DAY < np.clip(2 * longest, 12 * HOUR, 22 * HOUR))
-    never = (clock == 0) & (step + DAY > max(longest, HOUR)) & (step < 0)
-    if (overnight & ~never).sum() > max(3, np.isfinite(step).sum() / 2) and not longest:
+    like_durations = (clock > 0) & (clock < HOUR) & (step > -22 * HOUR) & (step < -HOUR)
+    if like_durations.sum() > max(3, np.sum(clock > 0) / 2):
         raise QlibError(
-            f"The times in column {column.name!r} come before the arrivals. If they are "
+            f"The times in column {column.name!r} come long before the arrivals. If they are "
             f'durations, say so, as in columns="wait:{column.name}".'
         )
-    step = step + DAY * overnight - DAY * ((step > 23.5 * HOUR) & (clock < DAY))
-    return np.where(never, np.nan, previous + step)
+    longest = np.nanmax(step, initial=0, where=step < 23 * HOUR)
+    overnight = (step < 0) & (step + DAY < np.clip(2 * longest, 12 * HOUR, 22 * HOUR))
+    # Far from midnight, 0:00:00 says that the event never happened.
+    never = (clock == 0) & (step < 0) & (step + DAY > max(longest, HOUR))
+    return np.where(never, np.nan, previous + step + DAY * overnight - DAY * (step > 23.5 * HOUR))
 
 
 def _on_a_nominal_day(clock: np.ndarray, column: pd.Series, options: Options) -> np.ndarray:

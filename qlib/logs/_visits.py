@@ -1,6 +1,6 @@
 """From whichever stamps and durations a log has to each visit's arrival, start, end and outcome."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,7 @@ from qlib.logs._aside import Faults
 from qlib.logs._columns import Roles
 from qlib.logs._options import Options
 from qlib.logs._outcomes import ABANDONED, BLANK, IGNORED, SERVED, UNFINISHED
-
-Times = dict[str, np.ndarray]
+from qlib.logs._timeline import Times
 
 
 class Visits(NamedTuple):
@@ -47,6 +46,7 @@ def assemble(
         stay, service = service, nothing
     if "wait" in lengths and "service" in lengths:
         _check_service_excludes_wait(wait, service, roles, options)
+        _check_arrival_precedes_wait(end - arrival, wait, service, roles)
         stay = _either(stay, wait + np.where(left, 0, service))
     elif "wait" in lengths and "end" not in times and "response" not in lengths:
         raise QlibError(
@@ -59,7 +59,7 @@ def assemble(
         )
     if "end" not in times:
         end = _either(arrival + stay, np.where(left, np.nan, start + service))
-    end = np.where(left, _either(abandon, end, arrival + wait, start), end)
+    end = np.where(left, _either(end, abandon, arrival + wait, start), end)
     if "start" not in times:
         start = _either(arrival + wait, end - service)
         if "wait" in lengths and "service" in lengths:
@@ -89,6 +89,18 @@ def _check_service_excludes_wait(
         raise QlibError(
             f"{name!r} is never shorter than the wait, so it may include it. Give "
             f'columns="response:{name}" if it does, or columns="service:{name}" if not.'
+        )
+
+
+def _check_arrival_precedes_wait(
+    stay: np.ndarray, wait: np.ndarray, service: np.ndarray, roles: Roles
+) -> None:
+    waited = (wait > 0) & (service > 0) & ~np.isnan(stay)
+    if waited.sum() >= 5 and np.mean((abs(stay - service) < wait / 10)[waited]) > 0.8:
+        raise QlibError(
+            f"{roles['service']!r} fills all the time from {roles['arrival']!r} to the end, "
+            f'leaving none for the wait. Give columns="start:{roles["arrival"]}" if that stamp is '
+            'the start of service, or columns="service:none" if the duration includes the wait.'
         )
 
 
@@ -138,3 +150,26 @@ def check(visits: Visits, faults: Faults) -> None:
         faults.add((outcome == ABANDONED) & no_end, "abandoned, but with no time of leaving")
     if not no_start.all():
         faults.add((outcome == SERVED) & no_start, "served, but with no start of service")
+
+
+def remark(visits: Visits, rows: Any, options: Options) -> None:
+    """Note what is possible, and so kept, but likely to mislead. `rows` numbers the visits."""
+    unfinished, stays = visits.outcome == UNFINISHED, visits.end - visits.arrival
+    positive = stays[stays > 0]
+    usual = np.quantile(positive, 0.95, method="lower") if len(positive) > 10 else np.inf
+    if (extreme := stays > 100 * usual).any():
+        options.note(
+            f"{extreme.sum():,} visit(s) last over a hundred times as long as nearly all others, "
+            f"the first at row {rows[extreme.argmax()]:,}. They were kept; check their dates."
+        )
+    if visits.shape == "arrivals":
+        options.note("Only arrival times were found. Name any other times with `columns=`.")
+    elif unfinished.any() and not unfinished.all():
+        longest = np.nanmax(stays, initial=0)
+        stale = unfinished & (np.nanmax(visits.end) - visits.arrival > 3 * longest)
+        if stale.any():
+            options.note(
+                f"{stale.sum():,} visit(s) have no end although the log goes on long after them, "
+                f"the first at row {rows[stale.argmax()]:,}. They count as unfinished; if their "
+                "ends were merely not recorded, fill them in or remove those rows."
+            )
