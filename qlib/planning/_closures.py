@@ -9,6 +9,7 @@ from qlib.planning._grid import Counts, Grid
 
 # A stretch is closed if it brings under a tenth of the calls expected, and enough were expected.
 _SILENT_SHARE, _ENOUGH_CALLS = 0.1, 15.0
+_STRAY_SHARE = 0.02
 _LONG_SECONDS = 3 * 3600
 _HOLIDAY_FACTOR, _HOLIDAY_SDS = 2.0, 4.0
 
@@ -25,9 +26,10 @@ def screen(counts: Counts, grid: Grid) -> tuple[Counts, np.ndarray]:
         )
     unusual = _unusual_days(counts._replace(exposure=exposure))
     if unusual.any():
-        dates = ", ".join(counts.days[unusual].strftime("%a %d %b %Y"))
+        dates = ", ".join(counts.days[unusual][:8].strftime("%a %d %b %Y"))
+        dates += f" and {unusual.sum() - 8} more" if unusual.sum() > 8 else ""
         notes.append(
-            f"Left out as holidays or broken records, far quieter than the days around: {dates}. "
+            f"Left out as closed days, holidays or broken records, being so quiet: {dates}. "
             "The forecast is for ordinary days."
         )
     kept = Counts(counts.days[~unusual], counts.calls[~unusual], exposure[~unusual], notes)
@@ -75,10 +77,12 @@ def _at_edge_or_long(run: slice, grid: Grid) -> bool:
 def _unusual_days(counts: Counts) -> np.ndarray:
     """Days far below both the same weekday and the days around, by medians."""
     calls = (counts.calls * (counts.exposure > 0)).sum(axis=1)
+    # A few callers try even on a day that is always closed.
+    strays = calls < min(_STRAY_SHARE * np.quantile(calls, 0.75), _ENOUGH_CALLS)
     if len(calls) < 4:
-        return np.zeros(len(calls), bool)
+        return strays
     level = pd.Series(np.log((calls + 0.5) / (counts.exposure @ _usual_counts(counts) + 0.5)))
-    weekdays = level.groupby(counts.days.weekday)
+    weekdays = level.groupby(counts.days.day_of_week)
     # Of two such weekdays the busier is taken as usual, and a lone one is compared with all days.
     usual = weekdays.transform("quantile", 0.5, interpolation="higher")
     level -= usual.where(weekdays.transform("size") > 1, level.median())
@@ -86,9 +90,8 @@ def _unusual_days(counts: Counts) -> np.ndarray:
     scatter = np.hypot(1.5 * level.abs().median(), 1 / np.sqrt(calls * np.exp(-level) + 1))
     # A weekday seen once may simply be a quiet one, unless it has hardly a call.
     lone = (weekdays.transform("size") == 1) & (calls >= _ENOUGH_CALLS)
-    return np.asarray(
-        (-level > np.maximum(np.log(_HOLIDAY_FACTOR), _HOLIDAY_SDS * scatter)) & ~lone
-    )
+    low = -level > np.maximum(np.log(_HOLIDAY_FACTOR), _HOLIDAY_SDS * scatter)
+    return np.asarray(low & ~lone) | strays
 
 
 def _usual_opening(counts: Counts) -> np.ndarray:
@@ -97,8 +100,8 @@ def _usual_opening(counts: Counts) -> np.ndarray:
     # The log may begin and end in mid-day, which says nothing of that weekday's hours.
     cut = np.zeros(seen.shape, bool)
     cut[0], cut[-1] = ~np.maximum.accumulate(seen[0]), ~np.maximum.accumulate(seen[-1, ::-1])[::-1]
-    for weekday in np.unique(counts.days.weekday):
-        same = counts.days.weekday == weekday
+    for weekday in np.unique(counts.days.day_of_week):
+        same = counts.days.day_of_week == weekday
         votes = (~cut[same]).sum(axis=0)
         opening[weekday] = np.where(votes, seen[same].sum(axis=0) >= votes / 2, opening[weekday])
     return opening

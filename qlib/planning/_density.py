@@ -1,6 +1,6 @@
 """The profile model's log density and gradient, with the hidden states summed out.
 
-A position holds the standardised effects, then the logs of five standard deviations, then the
+A position holds the standardised effects, then the logs of six standard deviations, then the
 environment: a log spread for each state, and a size, an entry and an exit for each state but the
 first. State 0 is ordinary, 1 a surge and 2 a lull.
 """
@@ -12,7 +12,7 @@ import numpy as np
 
 from qlib._jit import fast_kernel, kernel
 
-SPREADS = 5
+SPREADS = 6
 WEEKDAYS = 7
 
 
@@ -29,7 +29,7 @@ class Design(NamedTuple):
     """How independent normal effects make up the log rate, and the priors of all else.
 
     The effects are the daily profile's cosine terms, `terms` more for each weekday, and the day
-    levels' principal components. Effect j has variance `weights[j] @ (the five variances, 1)`,
+    levels' principal components. Effect j has variance `weights[j] @ (the six variances, 1)`,
     and `precision[j]` is roughly what the data say about it.
     """
 

@@ -8,12 +8,12 @@ from scipy import fft, special
 from qlib.planning._density import SPREADS, WEEKDAYS, Cells, Design
 
 STATES = ("ordinary", "surge", "lull")
-SPREAD_NAMES = ("roughness", "weekday_spread", "shape_spread", "drift", "day_spread")
-DRIFT_DAYS = 28.0
-"""The correlation time of the slow drift in level: in four weeks, most of it is forgotten."""
+SPREAD_NAMES = ("roughness", "weekday_spread", "shape_spread", "drift", "swell", "day_spread")
+MEMORY_DAYS = {"drift": 28.0, "swell": 3.0}
+"""The correlation times of the two parts of a day's level that later days inherit."""
 
 # Medians, and standard deviations of the log, in the order of SPREAD_NAMES and of STATES.
-_SPREAD_PRIORS = ((0.4, 0.7), (0.15, 0.8), (0.07, 0.8), (0.12, 0.8), (0.06, 0.8))
+_SPREAD_PRIORS = ((0.4, 0.7), (0.15, 0.8), (0.07, 0.8), (0.08, 0.8), (0.08, 0.8), (0.05, 0.8))
 _STATE_SPREAD_PRIORS = ((0.08, 0.8), (0.2, 0.4), (0.6, 0.4))
 _LOG_MULTIPLIER_MEDIANS = (0.5, 0.8)
 _HOURS_BETWEEN, _HOURS_WITHIN = 30.0, 1.0
@@ -40,9 +40,9 @@ def make_cells(counts: np.ndarray, exposure: np.ndarray, weekday: np.ndarray) ->
     )
 
 
-def drift_correlation(days: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """The correlation of the drift between two lists of day numbers."""
-    return np.exp(-np.abs(np.subtract.outer(days, others)) / DRIFT_DAYS)
+def correlation(part: str, days: np.ndarray) -> np.ndarray:
+    """The correlation of the "drift" or the "swell" among these day numbers."""
+    return np.exp(-np.abs(np.subtract.outer(days, days)) / MEMORY_DAYS[part])
 
 
 def make_design(layout: Layout, states: int, typical: float) -> Design:
@@ -50,7 +50,7 @@ def make_design(layout: Layout, states: int, typical: float) -> Design:
     intervals, days = layout.intervals, len(layout.day_numbers)
     terms = min(intervals, round(intervals * layout.hours) + 1, _MOST_TERMS)
     frequency = np.pi * np.arange(1, intervals) / intervals
-    sizes, components = np.linalg.eigh(drift_correlation(layout.day_numbers, layout.day_numbers))
+    sizes, components = np.linalg.eigh(correlation("drift", layout.day_numbers))
 
     # Cosines are the principal components of a random walk, which the daily profile is taken to be.
     daily = np.zeros((intervals, SPREADS + 1))
@@ -62,7 +62,9 @@ def make_design(layout: Layout, states: int, typical: float) -> Design:
     weekly[0, 1] = intervals
     weekly[1:, 2] = intervals * spectrum / (spectrum.sum() or 1)
     levels = np.zeros((days, SPREADS + 1))
-    levels[:, 3], levels[:, 4] = np.maximum(sizes, 0), 1.0
+    # The drift's components are all but the swell's too; what correlation is left is dropped.
+    swell = (components * (correlation("swell", layout.day_numbers) @ components)).sum(axis=0)
+    levels[:, 3], levels[:, 4], levels[:, 5] = np.maximum(sizes, 0), swell, 1.0
 
     weights = np.vstack([daily, *[weekly] * WEEKDAYS, levels])
     cosines = fft.idct(np.eye(intervals), axis=0, norm="ortho")

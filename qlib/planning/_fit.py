@@ -71,7 +71,7 @@ def fit(
     counts, opening = screen(count_calls(log, grid), grid)
     times = Times(log, handling_time, patience)
 
-    cells = make_cells(counts.calls, counts.exposure, counts.days.weekday.to_numpy())
+    cells = make_cells(counts.calls, counts.exposure, counts.days.day_of_week.to_numpy())
     layout = Layout(
         (counts.days - counts.days[0]).days.to_numpy(), grid.intervals, grid.step / 3600
     )

@@ -15,7 +15,7 @@ from qlib._fit import Fit, expect
 from qlib._tasks import resolve_seed
 from qlib._windows import Hours
 from qlib.planning import _laws
-from qlib.planning._design import drift_correlation
+from qlib.planning._design import MEMORY_DAYS
 from qlib.planning._fit import fit as fit_profile
 from qlib.planning._grid import MOST_DAYS, Grid, seconds, wall_clock
 
@@ -76,7 +76,7 @@ def forecast(
         for name, values in fit.posterior.data_vars.items()
     }
     unit = 1 / Clock.from_json(fit.info["clock"]).duration("second", "1s")
-    ordinary = np.nan_to_num(sample["arrival_rate"][:, dates.weekday]) * grid.step / unit
+    ordinary = np.nan_to_num(sample["arrival_rate"][:, dates.day_of_week]) * grid.step / unit
     closed, notes = _unseen_weekdays(past, dates, ahead)
     ordinary[:, closed] = 0
     ordinary *= _future_levels(sample, past, dates, rng)[:, :, None]
@@ -194,8 +194,8 @@ def _unseen_weekdays(
     past: pd.DatetimeIndex, dates: pd.DatetimeIndex, ahead: bool
 ) -> tuple[np.ndarray, list[str]]:
     """Which dates to take as closed, and what to say about weekdays that the log lacks."""
-    unseen = ~dates.weekday.isin(past.weekday)
-    closed = unseen & ahead & dates.weekday.isin(pd.date_range(past[0], past[-1]).weekday)
+    unseen = ~dates.day_of_week.isin(past.day_of_week)
+    closed = unseen & ahead & dates.day_of_week.isin(pd.date_range(past[0], past[-1]).day_of_week)
     meanings = (
         (closed, "so the forecast takes them as closed. List the dates if they are open."),
         (unseen & ~closed, "so their forecast is that of an average day, with a wider range."),
@@ -213,24 +213,37 @@ def _future_levels(
     dates: pd.DatetimeIndex,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Day levels (draw, date): the drift given the fitted levels, and each day's own noise.
+    """Day levels (draw, date), by a Kalman filter over the fitted levels and then running on.
 
-    A draw from the prior is corrected by the regression on its misfit (Matheron's rule), so one
-    eigendecomposition serves every posterior draw.
+    A date that the log has already reached gets a new day with the drift and swell known by then.
     """
-    seen, wanted = ((days - past[0]).days.to_numpy() for days in (past, dates))
-    every = np.union1d(seen, wanted)
-    drift, noise = sample["drift"][:, None], sample["day_spread"][:, None]
-    root = np.linalg.cholesky(drift_correlation(every, every))
-    prior = drift * (rng.standard_normal((len(drift), len(every))) @ root.T)
-    misfit = np.log(sample["day_level"]) - prior[:, np.searchsorted(every, seen)]
-    misfit -= noise * rng.standard_normal(misfit.shape)
-    sizes, components = np.linalg.eigh(drift_correlation(seen, seen))
-    solved = (misfit @ components / (drift**2 * sizes + noise**2)) @ components.T
-    slow = prior[:, np.searchsorted(every, wanted)] + drift**2 * solved @ drift_correlation(
-        seen, wanted
-    )
-    return np.exp(slow + noise * rng.standard_normal(slow.shape))
+    sizes = np.column_stack([sample[part] for part in MEMORY_DAYS])
+    memory, noise = np.array(list(MEMORY_DAYS.values())), sample["day_spread"]
+    stationary = sizes[:, :, None] ** 2 * np.eye(len(memory))
+    mean, covariance = np.zeros(sizes.shape), stationary
+    days, levels = past.union(dates), {}
+    for day, gap in zip(days, np.diff((days - days[0]).days, prepend=0), strict=True):
+        kept = np.exp(-gap / memory)
+        mean, covariance = (
+            mean * kept,
+            stationary + (covariance - stationary) * np.outer(kept, kept),
+        )
+        if day in past:
+            cross = covariance.sum(axis=2)
+            gain = cross / (cross.sum(axis=1) + noise**2)[:, None]
+            misfit = np.log(sample["day_level"][:, past.get_loc(day)]) - mean.sum(axis=1)
+            mean, covariance = (
+                mean + gain * misfit[:, None],
+                covariance - gain[:, :, None] * cross[:, None],
+            )
+        if day in dates:
+            root = np.linalg.cholesky(covariance + 1e-9 * stationary)
+            parts = mean + np.einsum("nij,nj->ni", root, rng.standard_normal(mean.shape))
+            levels[day] = parts.sum(axis=1) + noise * rng.standard_normal(len(noise))
+            if day >= past[-1]:
+                # Later days follow on from this draw, so that a busy week stays busy.
+                mean, covariance = parts, np.zeros(covariance.shape)
+    return np.exp(np.column_stack(list(levels.values())))
 
 
 def _modulate(ordinary: np.ndarray, states: States, rng: np.random.Generator) -> np.ndarray:

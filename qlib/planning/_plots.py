@@ -26,16 +26,19 @@ def _day_axis(ax: Axes, times: pd.Series) -> np.ndarray:
     gaps = np.diff(stamps.to_numpy())
     unbroken = len(stamps) < 2 or (gaps == gaps.min()).all()
     if unbroken and stamps[-1] - stamps[0] < pd.Timedelta(days=1):
-        ticks = np.arange(0, len(stamps), -(-len(stamps) // _MOST_LABELS))
-        ax.set_xticks(ticks, stamps[ticks].strftime("%H:%M"))
+        marks = np.arange(0, len(stamps), -(-len(stamps) // _MOST_LABELS))
+        ax.set_xticks(marks, stamps[marks].strftime("%H:%M"))
         ax.set_xlabel(f"time of day, {stamps[0]:%A %d %B %Y}")
     else:
         firsts = np.unique(stamps.normalize(), return_index=True)[1]
         for first in firsts[1:] if len(firsts) <= 31 else ():
             ax.axvline(first, color="0.85", linewidth=0.8, zorder=0)
-        middles = (firsts + np.r_[firsts[1:], len(stamps)]) / 2
-        every = -(-len(firsts) // _MOST_LABELS)
-        ax.set_xticks(middles[::every], stamps[firsts[::every]].strftime("%a\n%d %b"))
+        ticks, labels = list[float](), list[str]()
+        for first, end in zip(firsts, np.r_[firsts[1:], len(stamps)], strict=True):
+            if not ticks or (first + end) / 2 - ticks[-1] > len(stamps) / (_MOST_LABELS + 3):
+                ticks.append((first + end) / 2)
+                labels.append(stamps[first].strftime("%a\n%d %b"))
+        ax.set_xticks(ticks, labels)
         ax.tick_params(axis="x", length=0)
         ax.set_xlabel("opening hours of each day")
     ax.set_xlim(0, len(stamps))
@@ -90,7 +93,7 @@ def plot_profile(fit: Fit) -> Figure:
     figure, axes = plt.subplot_mosaic("PL;SS", figsize=(8.4, 5.6), layout="constrained")
     days, labels = pd.DatetimeIndex(fit.data["day"]), fit.data["interval"].to_numpy()
     rate = fit["arrival_rate"].mean(("chain", "draw"))
-    for weekday in np.unique(days.weekday):
+    for weekday in np.unique(days.day_of_week):
         name, style = rate["weekday"].item(weekday), "-" if weekday % 2 else "--"
         axes["P"].plot(rate[weekday], style, color=plots.COLOURS[weekday], lw=1.2, label=name)
     ticks = np.arange(0, len(labels), -(-len(labels) // 5))
@@ -171,7 +174,14 @@ def _counts(ax: Axes, residuals: tuple[np.ndarray, np.ndarray]) -> None:
         residuals, ("ours", "Poisson"), (BLUE, VERMILION), strict=True
     ):
         ax.hist(
-            values, 10, (0, 1), density=True, histtype="step", color=colour, lw=1.4, label=label
+            values,
+            10,
+            range=(0, 1),
+            density=True,
+            histtype="step",
+            color=colour,
+            lw=1.4,
+            label=label,
         )
     ax.axhline(1, color="black", linestyle="--", linewidth=0.8)
     ax.set(title="Counts: flat is right", xlabel="place in the model's range", ylabel="density")

@@ -1,0 +1,84 @@
+"""Planning a week, fitting the profile, and the whole-day simulator beside Ciw."""
+
+from collections.abc import Iterator
+
+import ciw
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+import qlib
+from benchmarks.measure import Row, seconds
+from qlib import planning
+
+PROFILE = 100 + 50 * np.sin(np.linspace(-1.5, 4.5, 34))
+
+
+def _centre(days: int, size: float = 1.0, draws: int = 1) -> xr.Dataset:
+    return planning.scenario(
+        size * PROFILE,
+        pd.date_range("2030-01-07", periods=days),
+        handling_time="3min",
+        patience="5min",
+        service_law=stats.lognorm(1.0),
+        day_spread=0.1,
+        interval_spread=0.08,
+        surge=1.5,
+        draws=draws,
+        seed=1,
+    )
+
+
+def _fit(days: int, size: float = 1.0) -> qlib.Fit:
+    centre = _centre(days, size)
+    counts = pd.DataFrame({"arrival": centre["time"], "count": centre["arrivals"][0]})
+    return planning.fit(counts, handling_time="3min", patience="5min", seed=1, progress=False)
+
+
+def _week(fit: qlib.Fit) -> float:
+    def plan() -> None:
+        planning.staff(planning.forecast(fit, 7, seed=1), seed=1, progress=False)
+
+    return seconds(plan, repeats=2)
+
+
+def _ciw_seconds_per_call() -> float:
+    network = ciw.create_network(
+        arrival_distributions=[ciw.dists.Exponential(100 / 30)],
+        service_distributions=[ciw.dists.Lognormal(np.log(3) - 0.5, 1.0)],
+        reneging_time_distributions=[ciw.dists.Exponential(1 / 5)],
+        number_of_servers=[12],
+    )
+    calls = 10_000
+    return seconds(lambda: ciw.Simulation(network).simulate_until_max_time(0.3 * calls)) / calls
+
+
+def rows() -> Iterator[Row]:
+    month = _fit(28)
+    week = _week(month)
+    yield Row(
+        "planning: forecast and staff a week of half hours, 100 calls each",
+        week,
+        "s",
+        at_most=5,
+        ten_times=_week(_fit(28, size=10)) / week,
+    )
+    fitting = seconds(lambda: _fit(14), repeats=1)
+    longer = seconds(lambda: _fit(140), repeats=1)
+    yield Row("planning: fit two weeks of half hours", fitting, "s", ten_times=longer / fitting)
+
+    options = {"handling_time": "3min", "patience": "5min", "service_law": stats.lognorm(1.0)}
+    day = planning.scenario(100, draws=3000, seed=1, **options)
+
+    def ours(runs: int) -> float:
+        return seconds(lambda: planning.evaluate(day, 12, runs=runs, seed=1, progress=False))
+
+    short = ours(300)
+    yield Row(
+        "planning: whole-day simulator, calls a second over Ciw's",
+        _ciw_seconds_per_call() * 300 * 3400 / short,
+        "times",
+        at_least=100,
+        ten_times=ours(3000) / short,
+    )
