@@ -104,7 +104,7 @@ class Metropolis:
     def _fit_proposal(self) -> None:
         """Move the outline to the mass by tempered rounds, then pool rounds to shape a mixture."""
         pool: list[tuple[np.ndarray, np.ndarray]] = []
-        for _ in range(_MOST_ROUNDS):
+        for done in range(_MOST_ROUNDS):
             offers = self._offers(self.population)
             if np.isfinite(offers[:, -1]).sum() < 2:
                 self.outline = self.proposal = Mixture.single(
@@ -118,7 +118,9 @@ class Metropolis:
             offers, weights = map(np.concatenate, zip(*pool or [(offers, weights)], strict=True))
             self.outline = self.outline.refitted(offers[:, :-2], weights)
             self.proposal = self.outline.split(offers[:, :-2], weights, self.rng)
-            if len(pool) >= (2 if self.smooth and self.efficiency > 0.6 else 4):
+            # Without the mode to start from, a poor fit may still be on its way to the mass.
+            arrived = self.smooth or self.efficiency > 0.3 or done >= _MOST_ROUNDS // 3
+            if arrived and len(pool) >= (2 if self.smooth and self.efficiency > 0.6 else 4):
                 return
 
     def _run_length(self) -> int:

@@ -11,7 +11,8 @@ from scipy import fft
 from qlib._errors import QlibError, one_of, whole
 from qlib.mg1._paper import Scheme
 
-# The true θ (section 3.1), then Table 2: proposal sds, Metropolis updates, σ², c_range, c_rate.
+# The true θ (section 3.1), then Table 2: proposal sds, Metropolis updates, σ, c_range, c_rate.
+# The table heads its shift column σ², but only as σ does it give the acceptance rates reported.
 _SETTINGS: dict[str, Any] = {
     "frequent": ((8.0, 16.0, 0.15), (0.1191, 0.1679, 0.2136), 1, 0.3, 1.008, 1.7),
     "intermediate": ((4.0, 7.0, 0.15), (0.0764, 0.1093, 0.1441), 16, 0.2, 1.03, 1.004),
@@ -42,10 +43,10 @@ def benchmark(scenario: str) -> Benchmark:
     truth, sd, updates, shift, stretch, rate = _SETTINGS[one_of("scenario", scenario, _SETTINGS)]
     extras = {
         "basic": {},
-        "shift": {"shift_variance": shift},
+        "shift": {"shift_sd": shift},
         "range": {"range_scale": stretch},
         "rate": {"rate_scale": rate},
-        "all": {"shift_variance": shift, "range_scale": stretch, "rate_scale": rate},
+        "all": {"shift_sd": shift, "range_scale": stretch, "rate_scale": rate},
     }
     results = _read("results.csv")
     results = results[results.pop("scenario") == scenario]

@@ -27,6 +27,15 @@ def refuse_impossible(record: Record, priors: dict[str, Marginal]) -> None:
             f"{_OUTSIDE}: the shortest gap is {gaps.min():.4g}, but the prior says that every "
             f"service takes at least {priors['service_min'].low:.4g}. {_CURE}"
         )
+    if "service_min" in priors:
+        # Gaps that all begin idle are exponential beyond the service, so some must be short.
+        longest = priors["service_min"].high + priors["service_range"].high
+        least, mean = gaps.min() - longest, gaps.mean() - longest
+        if least > 0 and max(0.0, 1 - least / mean) ** (len(gaps) - 1) < 1e-9:
+            raise QlibError(
+                f"{_OUTSIDE}: no gap is shorter than {gaps.min():.4g}, but the prior allows a "
+                f"service of at most {longest:.4g}. {_CURE}"
+            )
     # Everyone who left must have arrived, unless they were there at the start.
     needed = sum(max(0, len(part) - len(record.initial) + 1) for part in record.periods)
     if needed and special.gammainc(needed, rate.high * gaps.sum()) < 1e-9:
@@ -76,6 +85,11 @@ def notes_for(fit: Fit, rng: np.random.Generator) -> list[str]:
             "that never rests leaves the same trace however long its queue, so the arrival rate is "
             f"only bounded below: it is at least {least:.3g} with 95% probability. Its mean and "
             "its upper limit come from the prior."
+        )
+    elif np.mean(load > 1.2) > 0.5:
+        found.append(
+            "The server was overloaded and hardly ever idle, so the arrival rate is well bounded "
+            "only below. Its upper limit rests on very few gaps and on the prior."
         )
     if fit.info["service"] == "exponential":
         found.append(

@@ -12,7 +12,7 @@ from qlib._errors import QlibError
 from qlib._jit import kernel
 from qlib._metropolis import Metropolis
 from qlib._tasks import checkpoint
-from qlib.mg1._families import CODES, log_power_mean, log_variation
+from qlib.mg1._families import CODES, log_power_mean, log_variation, named
 from qlib.mg1._forward import MOST_JOINING, Cuts, History, Model, forward
 from qlib.mg1._gaps import Record
 from qlib.mg1._moments import UNIFORM, Law
@@ -42,7 +42,7 @@ class Posterior:
     """
 
     def __init__(self, record: Record, service: str, priors: dict[str, Marginal]) -> None:
-        self.family, self.priors = CODES[service], priors
+        self.service, self.family, self.priors = service, CODES[service], priors
         edges = np.cumsum([0, *map(len, record.periods)])
         self.periods = _Periods(record.gaps, edges, record.initial)
         gaps = self.periods.gaps
@@ -99,25 +99,27 @@ class Posterior:
             values[rows] = _passes(self.periods, self.family, points[rows], self.cuts)
         return values
 
-    def chains(self) -> Callable[[np.random.Generator], Metropolis]:
+    def chains(self) -> Callable[..., "ExactChain"]:
         """Find a start, settle how deep to trim, and return what makes a chain."""
-        count, start = len(self.periods.gaps), self._start()
+        count, uniform = len(self.periods.gaps), self.family == UNIFORM
+        start = self._start()
         self._deepen(start)
-        sharp = min(1.0, 2 / math.sqrt(count))
-        if self.family == UNIFORM:
-            scale = [sharp if count > LONG else 1.0, 1.0, min(1.0, 100 / count)]
+        start, swamped = self._raise_rate(start)
+        sharp, smooth = min(1.0, 2 / math.sqrt(count)), count > LONG and "service_cv" in self.priors
+        if uniform:
+            scale = [sharp if count > LONG and not swamped else 1.0, 1.0, min(1.0, 100 / count)]
         else:
-            scale = [sharp, *[0.3 if count > LONG and len(start) == 3 else 1.0] * (len(start) - 1)]
+            scale = [sharp, *[0.3 if smooth else 1.0] * (len(start) - 1)]
         quick = count <= SHORT and bool(self.polynomials)
         return partial(
-            Metropolis,
+            ExactChain,
             self,
             start,
             scale=np.array(scale),
-            smooth=count > LONG and "service_cv" in self.priors,
-            population=1000 if quick else int(np.clip(100_000 // count, 80, 400)),
+            smooth=smooth,
+            population=1000 if quick else int(np.clip(40_000 // count, 80, 400)),
             block=1000 if quick else int(np.clip(50_000 // count, 25, 250)),
-            thin=3 if quick else 2 if count <= SHORT else 1,
+            thin=3 if quick else 2 if count <= 100 else 1,
         )
 
     def _start(self) -> np.ndarray:
@@ -129,7 +131,7 @@ class Posterior:
             loads = np.log(rate * means)
             starts = np.column_stack([np.log(rate) - np.maximum(loads, 0), loads])
             if len(priors) == 3:
-                shapes = _shapes(self.family, priors[2].inside(np.geomspace(0.05, 1.6, 6)))
+                shapes = log_shapes(self.family, priors[2].inside(np.geomspace(0.05, 1.6, 6)))
                 starts = np.array([[*start, shape] for start in starts for shape in shapes])
             return starts[self._best(starts)]
         low, high = self.bounds[1]
@@ -142,6 +144,13 @@ class Posterior:
             best = self._best(starts)
             levels = np.linspace(levels[max(best - 1, 0)], levels[min(best + 1, 20)], 21)
         return starts[best]
+
+    def _raise_rate(self, start: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Try higher arrival rates, which a server that hardly rests would call for."""
+        starts = np.tile(start, (5, 1))
+        starts[:, 0 if self.family == UNIFORM else 1] += [0.0, 0.15, 0.4, 0.9, 1.6]
+        best = self._best(starts)
+        return starts[best], best > 0
 
     def _best(self, starts: np.ndarray) -> int:
         values = np.nan_to_num(self(starts), nan=-np.inf, neginf=-np.inf)
@@ -161,6 +170,19 @@ class Posterior:
             if abs(value - previous) < 1e-3:
                 self.cuts = shallow
                 return
+
+
+class ExactChain(Metropolis):
+    """A `Chain` of the named parameters, with "position" and "log_likelihood"."""
+
+    log_density: Posterior
+
+    def advance(self, steps: int) -> dict[str, np.ndarray]:
+        """The next draws."""
+        draws = super().advance(steps)
+        points, log_prior = self.log_density.unpack(draws["position"])
+        draws["log_likelihood"] = draws.pop("log_density") - log_prior
+        return {**named(self.log_density.service, *points.T), **draws}
 
 
 @kernel
@@ -186,7 +208,7 @@ def _variation(family: int, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.exp(logs), np.where(usable, logs + np.log(abs(above - below) / (2 * step)), -np.inf)
 
 
-def _shapes(family: int, variations: np.ndarray) -> np.ndarray:
+def log_shapes(family: int, variations: np.ndarray) -> np.ndarray:
     """The log shapes that give these coefficients of variation."""
     grid = np.linspace(-9, 14, 2000)
     with np.errstate(all="ignore"):

@@ -37,6 +37,18 @@ def log_variation(family: int, shape: np.ndarray) -> np.ndarray:
     return np.log(1 / shape if family == GAMMA else np.expm1(excess)) / 2
 
 
+def named(service: str, rate: Any, first: Any, second: Any) -> dict[str, np.ndarray]:
+    """A fit's variables, from draws of the arrival rate and of the two parameters of `Law`."""
+    mean = np.exp(log_power_mean(CODES[service], first, second, 1))
+    draws = {"arrival_rate": rate, "service_mean": mean}
+    if service == "uniform":
+        draws |= {"service_min": first, "service_max": second}
+    elif service != "exponential":
+        variation = np.exp(log_variation(CODES[service], first))
+        draws |= {"service_shape": first, "service_scale": second, "service_cv": variation}
+    return {**draws, "load": rate * mean}
+
+
 def draw(law: Law, rng: np.random.Generator, count: int, *, in_progress: bool = False) -> Any:
     """Service times; with `in_progress`, those met at a random moment, which favours long ones."""
     bias = int(in_progress)

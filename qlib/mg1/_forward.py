@@ -87,7 +87,7 @@ def transitions(
             idle[k] = math.exp(model.table[index, 1 + k] - log_mass) if log_mass > -np.inf else 0.0
     else:
         log_busy = log_density(model.law, gap)
-        log_mass = moment_ratios(model.law, gap, count, idle)
+        log_mass = moment_ratios(model.law, gap, log_busy, count, idle)
     total = 1e-300
     for k in range(count):
         idle[k] *= busy[k]

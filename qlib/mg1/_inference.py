@@ -19,7 +19,7 @@ from qlib._tasks import map_tasks, resolve_seed
 from qlib._windows import Hours, Periods
 from qlib.mg1._cautions import notes_for, refuse_impossible, warnings_for
 from qlib.mg1._exact import LONG, Posterior
-from qlib.mg1._families import CODES, log_power_mean, log_variation
+from qlib.mg1._families import CODES, named
 from qlib.mg1._gaps import Record, read_record, unrounded
 from qlib.mg1._paper import UPDATES, PaperChain, Scheme
 from qlib.mg1._prior import Marginal, Prior, resolve
@@ -143,17 +143,15 @@ def _by_likelihood(
     run = run_chains(
         posterior.chains(),
         label="departures",
-        watch=["position"],
+        watch=list(named(service, 1.0, 1.0, 1.0)),
         ess=600 if long else 1500,
         first=300 if long else 1000,
         **running,
     )
-    positions = run.draws["position"]
-    points, log_prior = posterior.unpack(positions.reshape(-1, positions.shape[2]))
-    log_likelihood = run.draws["log_density"] - log_prior.reshape(positions.shape[:2])
+    positions = run.draws.pop("position")
+    stats = labelled({"log_likelihood": run.draws.pop("log_likelihood")})
     info = {"method": "exact", "seed": run.seed, "cuts": list(posterior.cuts)}
-    result = _assemble(record, service, priors, points.reshape(*positions.shape[:2], 3), info)
-    stats = labelled({"log_likelihood": log_likelihood})
+    result = _assemble(record, service, priors, run.draws, info)
     return replace(result, sample_stats=stats), posterior, positions
 
 
@@ -176,7 +174,6 @@ def _by_paper(
     scheme = method if isinstance(method, Scheme) else None
     make = partial(PaperChain, record.gaps, priors, scheme)
     run = run_chains(make, label="departures", most=200_000 if scheme else 50_000, **running)
-    shortest, width, log_rate = np.moveaxis(run.draws["eta"], 2, 0)
     accepted = np.mean([chain.acceptance for chain in run.chains], axis=0)
     info = {
         "method": "paper",
@@ -185,27 +182,16 @@ def _by_paper(
         "scheme": scheme and {k: np.asarray(v).tolist() for k, v in asdict(scheme).items()},
         "acceptance": dict(zip(UPDATES, accepted.tolist(), strict=True)),
     }
-    points = np.stack([np.exp(log_rate), shortest, shortest + width], axis=2)
-    return _assemble(record, service, priors, points, info)
+    return _assemble(record, service, priors, run.draws, info)
 
 
 def _assemble(
     record: Record,
     service: str,
     priors: dict[str, Marginal],
-    points: np.ndarray,
+    draws: dict[str, np.ndarray],
     info: dict[str, Any],
 ) -> Fit:
-    """A fit from draws (chain, draw, 3) of the arrival rate and the two parameters of `Law`."""
-    rate, first, second = np.moveaxis(points, 2, 0)
-    mean = np.exp(log_power_mean(CODES[service], first, second, 1))
-    draws = {"arrival_rate": rate, "service_mean": mean}
-    if service == "uniform":
-        draws |= {"service_min": first, "service_max": second}
-    elif service != "exponential":
-        variation = np.exp(log_variation(CODES[service], first))
-        draws |= {"service_shape": first, "service_scale": second, "service_cv": variation}
-    draws["load"] = rate * mean
     word = record.clock.word
     units = {"arrival_rate": f"per {word}", **dict.fromkeys(_TIMES, f"{word}s")}
     period = np.repeat(np.arange(len(record.periods)), [len(part) for part in record.periods])

@@ -60,29 +60,31 @@ def log_moment(law: Law, gap: float, order: float) -> float:
 
 
 @kernel
-def moment_ratios(law: Law, gap: float, count: int, ratios: np.ndarray) -> float:
+def moment_ratios(law: Law, gap: float, log_g: float, count: int, ratios: np.ndarray) -> float:
     """Put m_k / m_0 in `ratios[:count]` and return log m_0; by recurrence where there is one."""
-    log_mass = log_moment(law, gap, 0.0)
+    shape, x = law.first, gap / law.second
     ratios[0] = 1.0
-    if law.family == UNIFORM:
+    # For the gamma law (shape + k) m_k = y g(y) + x m_(k+1), run whichever way does not cancel.
+    if law.family == GAMMA and x <= min(shape + count, 500.0):
+        moment = _gamma_series(shape + count, x)
+        for k in range(count - 1, -1, -1):
+            moment = (1 + x * moment) * (1 / (shape + k))
+            ratios[k] = moment
+        for k in range(count):
+            ratios[k] /= moment
+        return log_g + math.log(gap * moment)
+    log_mass = log_moment(law, gap, 0.0)
+    if law.family == GAMMA and x > shape + count:
+        edge = gap * math.exp(log_g - log_mass)
+        for k in range(1, count):
+            ratios[k] = ((shape + k - 1) * ratios[k - 1] - edge) / x
+    elif law.family == UNIFORM:
         top = min(gap, law.second)
         below, within = min(1.0, law.first / top), top / gap
         series, power = 1.0, 1.0
         for k in range(1, count):
             series, power = 1 + below * series, power * within
             ratios[k] = power * series / (k + 1)
-    elif law.family == GAMMA:
-        shape, x = law.first, gap / law.second
-        edge = gap * math.exp(log_density(law, gap) - log_mass)
-        # (shape + k) m_k = y g(y) + x m_(k+1), run in whichever direction does not cancel.
-        if x > shape + count:
-            for k in range(1, count):
-                ratios[k] = ((shape + k - 1) * ratios[k - 1] - edge) / x
-        else:
-            ratio = math.exp(log_moment(law, gap, float(count)) - log_mass)
-            for k in range(count - 1, 0, -1):
-                ratio = (edge + x * ratio) * (1 / (shape + k))
-                ratios[k] = ratio
     else:
         for k in range(1, count):
             ratios[k] = math.exp(log_moment(law, gap, float(k)) - log_mass)
@@ -98,12 +100,18 @@ def _log_lower_gamma(power: float, log_x: float) -> float:
     x = math.exp(log_x)
     if x > power + 40 + 9 * math.sqrt(power):
         return math.lgamma(power) - power * log_x
+    return math.log(_gamma_series(power, x)) - x
+
+
+@kernel
+def _gamma_series(power: float, x: float) -> float:
+    """The sum of x^n / (power (power + 1) ... (power + n)) over n from 0."""
     term = total = 1 / power
-    while term > 1e-17 * total:
+    while term > 1e-16 * total:
         power += 1
         term *= x / power
         total += term
-    return math.log(total) - x
+    return total
 
 
 @kernel

@@ -7,6 +7,7 @@ import numpy as np
 
 from qlib._errors import QlibError, positive, whole
 from qlib._tasks import checkpoint
+from qlib.mg1._families import named
 from qlib.mg1._prior import Marginal
 from qlib.mg1._updates import State, Steps, Target, iterate
 
@@ -23,7 +24,7 @@ class Scheme:
         metropolis_sd: Proposal sds of η: service_min, the range, and log arrival_rate.
         metropolis_updates: How many Metropolis updates of η to make; 0 for none.
         gibbs: Whether to redraw each arrival time. The chain is not ergodic without this.
-        shift_variance: σ² of the shift update, or None to leave it out.
+        shift_sd: The sd of the shift update's proposal, or None to leave it out.
         range_scale: c of the range scale update, or None.
         rate_scale: c of the rate scale update, or None.
         burn_in: Iterations to discard.
@@ -33,7 +34,7 @@ class Scheme:
     metropolis_sd: tuple[float, float, float]
     metropolis_updates: int = 1
     gibbs: bool = True
-    shift_variance: float | None = None
+    shift_sd: float | None = None
     range_scale: float | None = None
     rate_scale: float | None = None
     burn_in: int = 10_000
@@ -44,7 +45,7 @@ class Scheme:
             raise QlibError("metropolis_sd must be three numbers, one for each component of η.")
         for sd in self.metropolis_sd:
             positive("metropolis_sd", sd, zero=True)
-        for name in ("shift_variance", "range_scale", "rate_scale"):
+        for name in ("shift_sd", "range_scale", "rate_scale"):
             if getattr(self, name) is not None:
                 positive(name, getattr(self, name))
         for name, least in (("metropolis_updates", 0), ("burn_in", 0), ("thin", 1)):
@@ -52,7 +53,7 @@ class Scheme:
 
 
 class PaperChain:
-    """A `Chain` of "eta" (steps, 3). Without a scheme it uses every update and tunes them."""
+    """A `Chain` of the named parameters. Without a scheme it uses every update and tunes them."""
 
     def __init__(
         self,
@@ -85,7 +86,8 @@ class PaperChain:
 
     def advance(self, steps: int) -> dict[str, np.ndarray]:
         """The next draws."""
-        return {"eta": self._run(steps, int(self.scheme.thin))}
+        shortest, width, log_rate = self._run(steps, int(self.scheme.thin)).T
+        return named("uniform", np.exp(log_rate), shortest, shortest + width)
 
     def _run(self, steps: int, thin: int) -> np.ndarray:
         out = np.empty((steps, 3))
@@ -127,7 +129,7 @@ def steps_of(scheme: Scheme, count: int) -> Steps:
         bool(scheme.gibbs),
         int(scheme.metropolis_updates),
         (first, second, third),
-        math.sqrt(scheme.shift_variance or 0),
+        float(scheme.shift_sd or 0),
         math.log(scheme.range_scale or 1),
         math.log(scheme.rate_scale or 1),
         count + 1,

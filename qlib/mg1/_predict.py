@@ -9,7 +9,7 @@ from qlib._tasks import resolve_seed
 from qlib.mg1._families import draw, log_power_mean
 from qlib.mg1._hidden import check_size, parameters, record_of
 from qlib.mg1._moments import Law
-from qlib.mg1._simulate import departures
+from qlib.mg1._simulate import simulate_gaps
 
 _MOST_TERMS = 100_000
 
@@ -57,15 +57,12 @@ def replicate(fit: Fit, *, draws: int = 200, seed: int | None = None) -> np.ndar
     record, rng = record_of(fit), _generator(seed)
     rates, laws = parameters(fit, draws)
     check_size(len(laws), len(record.gaps))
-    initial = record.initial
-
-    def period(count: int, rate: float, law: Law) -> np.ndarray:
-        spacings = rng.exponential(1 / rate, count)
-        spacings[: rng.choice(len(initial), p=initial)] = 0
-        return np.diff(departures(np.cumsum(spacings), draw(law, rng, count)), prepend=0)
-
-    pairs = zip(rates, laws, strict=True)
-    return np.array([np.hstack([period(len(g), *pair) for g in record.periods]) for pair in pairs])
+    initial, counts = record.initial, [len(gaps) for gaps in record.periods]
+    rows = (
+        np.hstack([simulate_gaps(rate, law, count, initial, rng) for count in counts])
+        for rate, law in zip(rates, laws, strict=True)
+    )
+    return np.array(list(rows))
 
 
 def _wait(load: float, law: Law, rng: np.random.Generator) -> float:

@@ -8,7 +8,8 @@ import pandas as pd
 from qlib import _limits
 from qlib._errors import positive, whole
 from qlib._tasks import resolve_seed
-from qlib.mg1._families import checked
+from qlib.mg1._families import checked, draw
+from qlib.mg1._moments import Law
 
 
 def simulate(
@@ -25,13 +26,22 @@ def simulate(
     count = whole("customers", customers, most=_limits.ROWS)
     rng = np.random.default_rng(resolve_seed(seed))
     arrival = np.cumsum(rng.exponential(1 / rate, count))
-    end = departures(arrival, service.rvs(count, random_state=rng))
+    end = _departures(arrival, service.rvs(count, random_state=rng))
     start = np.maximum(arrival, np.r_[0.0, end[:-1]])
     end = np.maximum(start, end)
     return pd.DataFrame({"arrival": arrival, "start": start, "end": end, "outcome": "served"})
 
 
-def departures(arrival: np.ndarray, service: np.ndarray) -> np.ndarray:
+def simulate_gaps(
+    rate: float, law: Law, count: int, initial: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The gaps of one period, which begins with a backlog drawn from `initial`."""
+    spacings = rng.exponential(1 / rate, count)
+    spacings[: rng.choice(len(initial), p=initial)] = 0
+    return np.diff(_departures(np.cumsum(spacings), draw(law, rng, count)), prepend=0)
+
+
+def _departures(arrival: np.ndarray, service: np.ndarray) -> np.ndarray:
     """Each customer leaves after all the work so far and all the idleness so far."""
     work = np.cumsum(service)
     return work + np.maximum.accumulate(arrival - (work - service))
