@@ -187,8 +187,11 @@ def cell_at(column: pd.Series, position: int) -> str:
     return f"{cell!r} (row {column.index[position]:,}, column {column.name!r})"
 
 
-def natural(column: pd.Series) -> Any:
-    """A file's column that we only pass on: as numbers if nothing is lost, otherwise as text."""
+def natural(column: pd.Series, *, label: bool = False) -> Any:
+    """A file's column that we only pass on: as numbers if nothing is lost, otherwise as text.
+
+    A `label` is never a float, which would make task 1.10 the same as task 1.1.
+    """
     if column.dtype != TEXT:
         return column.array
     cells = text(column)
@@ -201,9 +204,10 @@ def natural(column: pd.Series) -> Any:
         for part in (cells[:100], cells)
     ):
         with_point = pc.any(pc.match_substring_regex(cells, "[.eE]")).as_py()
-        if cells.null_count or with_point:
+        if not (cells.null_count or with_point):
+            return cells.cast(pa.int64()).to_numpy()
+        if not label and not pc.any(pc.match_substring_regex(cells, r"^-?\d{16}")).as_py():
             return floats(cells)
-        return cells.cast(pa.int64()).to_numpy()
     cells = pc.utf8_trim_whitespace(pa.array(column))
     if pc.all(pc.is_in(cells, pa.array(["True", "False"], cells.type))).as_py():
         return flags(pc.equal(cells, "True"))

@@ -157,15 +157,23 @@ def _read(source: Source, options: Options) -> pd.DataFrame:
         options.time_format = options.time_format or "number"
     _check_length(table)
     log = tidy(table, options)
-    if earlier.get("shape") == "gaps" and "gap" in log:
-        log.attrs["shape"] = "gaps"
-    if earlier.get("set_aside"):
-        parts = [unpack(attrs["set_aside"]) for attrs in (earlier, log.attrs) if attrs["set_aside"]]
-        if len(parts) > 1:
-            parts = [part.astype(dict.fromkeys(part.columns[2:], "string")) for part in parts]
-        merged = pack(pd.concat(parts, ignore_index=True)) if len(parts) > 1 else None
-        log.attrs["set_aside"] = merged or earlier["set_aside"]
+    if earlier:
+        _inherit(log, earlier)
     return log
+
+
+def _inherit(log: pd.DataFrame, earlier: Mapping[Any, Any]) -> None:
+    """Keep what was known of a log that has been read for a second time."""
+    if earlier["shape"] == "gaps" and "gap" in log and log["gap"].cumsum().equals(log["end"]):
+        log.attrs["shape"] = "gaps"
+    if earlier.get("resolution", 0) > log.attrs["resolution"] and _keeps_resolution(log, earlier):
+        log.attrs["resolution"] = earlier["resolution"]
+    old, new = earlier.get("set_aside", ""), log.attrs["set_aside"]
+    if old and new:
+        parts = [unpack(old), unpack(new)]
+        as_text = [part.astype(dict.fromkeys(part.columns[2:], "string")) for part in parts]
+        old = pack(pd.concat(as_text, ignore_index=True))
+    log.attrs["set_aside"] = old or new
 
 
 def _check_length(table: Table) -> None:
@@ -187,10 +195,9 @@ def _is_sound(log: pd.DataFrame) -> bool:
     if not log.columns.is_unique or not {*TIMES, "outcome"} <= set(log.columns):
         return False
     dtype = log["arrival"].dtype
-    dated = dtype.kind == "M"
-    if any(log[name].dtype != dtype for name in TIMES) or not (dated or dtype == np.float64):
+    if any(log[name].dtype != dtype for name in TIMES) or dtype.kind not in "Mf":
         return False
-    times = [micros(log[name]) if dated else log[name].to_numpy() for name in TIMES]
+    times = _times(log)
     if log.attrs["shape"] == "counts":
         whole = "count" in log and log["count"].dtype == np.int64
         return whole and log["count"].min() >= 0 and log["arrival"].is_monotonic_increasing
@@ -208,19 +215,23 @@ def _is_sound(log: pd.DataFrame) -> bool:
         and not any(np.isinf(values).any() for values in times)
         and (np.isnan(visits.end) == (visits.outcome == WORDS.index("unfinished"))).all()
         and (anchor[1:] >= anchor[:-1]).all()
-        and _keeps_resolution(times, dated, log.attrs)
+        and _keeps_resolution(log, log.attrs)
     )
 
 
-def _keeps_resolution(times: list[np.ndarray], dated: bool, attrs: Mapping[Any, Any]) -> bool:
+def _times(log: pd.DataFrame) -> list[np.ndarray]:
+    if log["arrival"].dtype.kind == "M":
+        return [micros(log[name]) for name in TIMES]
+    return [log[name].to_numpy(float, na_value=np.nan) for name in TIMES]
+
+
+def _keeps_resolution(log: pd.DataFrame, attrs: Mapping[Any, Any]) -> bool:
     """False if the times have been rounded or rescaled since they were read."""
-    some = [values[:: 1 + len(values) // 1000] for values in times]
-    stated, together = attrs["resolution"], resolution(some, dated)
+    times, dated = _times(log.head(1000)), log["arrival"].dtype.kind == "M"
+    stated, together = attrs["resolution"], resolution(times, dated)
     if attrs["shape"] == "gaps" or together == stated:
         return True
     if together > stated:
         return len(times[0]) < 30
     # Stamps can be coarser than the times that were worked out from them with durations.
-    return any(
-        resolution([values], dated) == stated for values in some if not np.isnan(values).all()
-    )
+    return any(resolution([values], dated) == stated > 0 for values in times)

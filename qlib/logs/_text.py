@@ -53,7 +53,8 @@ def read_text(data: bytes, file: str, options: Options) -> Table:
     data = _as_utf8(data, file, options)
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    data = data.rstrip(b"\n\x1a\x00") + b"\n"
+    if not data.endswith(b"\n"):
+        data = data.rstrip(b"\x1a\x00") + b"\n"
     head = data[: data.rfind(b"\n", 0, _SAMPLE_BYTES) + 1]
     if not head:
         raise QlibError(f"{file} has no line ends near its start, so it is not a table of rows.")

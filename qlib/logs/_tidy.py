@@ -21,6 +21,7 @@ from qlib.logs._visits import Visits, assemble, check, remark
 
 TIMES = ("arrival", "start", "end")
 
+_ENOUGH = 50_000
 _RANGE = r"(?i)^(.*\d:\d\d(?: ?[ap]m)?) ?(?:-|–|to) ?\d\d?:\d\d(?: ?[ap]m)?$"
 
 
@@ -44,16 +45,17 @@ def tidy(table: Table, options: Options) -> pd.DataFrame:
     aside = rows_aside(table, faults)
     kept = np.flatnonzero(faults.kept)
     order = kept[np.argsort(anchor[kept], kind="stable")]
-    columns = {name: line.column(times[order]) for name, times in zip(TIMES, visits, strict=False)}
-    columns["outcome"] = pd.Series([*WORDS, None]).array.take(visits.outcome[order])
+    visits = Visits._make(values[order] for values in visits)
+    if "count" not in roles:
+        remark(visits, cells.index[order], options)
+    columns = {name: line.column(times) for name, times in zip(TIMES, visits, strict=False)}
+    columns["outcome"] = pd.Series([*WORDS, None]).array.take(visits.outcome)
     columns |= {name: values[order] for name, values in added.items()}
     if "count" in added:
         columns["count"] = columns["count"].astype(np.int64)
     for name, values in passed_on(cells, roles).items():
         columns[f"{name} (file)" if name in columns else name] = values.take(order)
     log = pd.DataFrame(columns, copy=False)
-    if "count" not in roles:
-        remark(Visits._make(values[order] for values in visits), cells.index[order], options)
     log.attrs = {
         "shape": "counts" if "count" in roles else "gaps" if "gap" in roles else visits.shape,
         "resolution": resolution([times[order] for times in line.times.values()], line.dated),
@@ -81,7 +83,7 @@ def passed_on(cells: pd.DataFrame, roles: Roles) -> dict[str, Any]:
     columns = {}
     for name in cells:
         if name in labels or name not in roles.values():
-            values = _cells.natural(cells[name])
+            values = _cells.natural(cells[name], label=name in labels)
             unnamed = re.fullmatch(r"column \d+|Unnamed: \d+", name) and name not in labels
             index = unnamed and name.endswith(" 0") and {*TIMES, "outcome"} <= set(cells)
             spare = unnamed or name in (*TIMES, "outcome")
@@ -170,11 +172,12 @@ def _repeats(
     cells: pd.DataFrame, anchor: np.ndarray, end: np.ndarray, faults: Faults, options: Options
 ) -> None:
     """Identical rows are two customers who tie, unless an identifier shows them to be one."""
-    ordered = np.sort(anchor)
-    if not (ordered[1:] == ordered[:-1]).any():
-        return
     signature = anchor.view(np.int64) * 1_000_003 + np.nan_to_num(end).view(np.int64)
-    suspects = np.flatnonzero(pd.Index(signature).duplicated(keep=False) & faults.kept)
+    ordered = np.sort(signature)
+    shared = ordered[1:][ordered[1:] == ordered[:-1]]
+    if not len(shared):
+        return
+    suspects = np.flatnonzero(pd.Index(signature).isin(shared) & faults.kept)
     rows = cells.iloc[suspects]
     rows = rows.astype({name: str for name in rows if rows[name].dtype == object})
     repeated = np.zeros(len(cells), bool)
@@ -196,19 +199,21 @@ def _repeats(
 
 def resolution(columns: list[np.ndarray], dated: bool) -> float:
     """The step to which times were rounded, in seconds if `dated`; 0.0 if there is none."""
-    values = np.concatenate(columns)
+    # The two ends of a long log say as much as the whole of it.
+    values = np.concatenate(
+        [part for times in columns for part in (times[:_ENOUGH], times[-_ENOUGH:])]
+    )
     values = values[~np.isnan(values)] / (SECOND if dated else 1)
+    if not len(values):
+        return 0.0
     error = 4 * np.spacing(abs(values).max(initial=1.0))
     for scale in (10**digits for digits in range(4 if dated else 7)):
         if error * scale > 0.01:
             break
-        if all(
-            (abs(part * scale - np.rint(part * scale)) <= error * scale).all()
-            for part in (values[:100], values)
-        ):
+        if (abs(values * scale - np.rint(values * scale)) <= error * scale).all():
             ticks = np.rint(values * scale).astype(np.int64)
             step = int(np.gcd.reduce(ticks - ticks[:1]))
-            if len(np.unique(ticks[:: 1 + len(ticks) // 10_000])) >= 12:
+            if len(np.unique(ticks)) >= 12:
                 return step / scale
             # A handful of times can share a large factor by chance.
             return 60.0 if dated and not (ticks % (60 * scale)).any() else 1 / scale

@@ -148,3 +148,9 @@ def test_a_service_with_no_wait_is_not_taken_as_unfinished():
 def test_an_end_missing_long_before_the_log_closes_is_noted():
     assert not read(GOOD + "19,20,,").attrs["notes"]
     assert "row 22" in read(GOOD + "1,2,,").attrs["notes"][0]
+
+
+def test_coarse_stamps_with_fine_durations_keep_their_resolution():
+    log = read("arrival,stay (s)\n" + "".join(f"2024-03-13 09:{n:02},{n}\n" for n in range(40)))
+    assert as_log(log) is log
+    assert as_log(log[::-1]).attrs["resolution"] == log.attrs["resolution"] == 60

@@ -85,6 +85,13 @@ def test_labels_stay_as_they_were_written():
     assert (log["line"][1], log["phone"][1]) == ("001", "+44201")
 
 
+def test_labels_that_floats_would_merge_stay_apart():
+    log = read(
+        "task,arrival,end,card\n1.1,1,5,90000000000000001\n1.10,2,6,90000000000000002\n2,3,7,"
+    )
+    assert (log["task"].nunique(), log["card"].nunique()) == (3, 2)
+
+
 def test_rows_are_numbered_as_in_an_editor():
     rows = ["Title", "", "arrival,end", *[f"{n},{n + 1}" for n in range(20)], "", "7,3", "1,2,3"]
     aside = qlib.set_aside(read("\n".join(rows)))
