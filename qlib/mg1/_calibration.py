@@ -67,7 +67,10 @@ def _paths(rng: np.random.Generator) -> Outcome:
     cuts = Posterior(Record([model.gaps], "empty", np.zeros(1)), "gamma", _priors("gamma")).cuts
     paths = [sample_path(model, cuts, rng)[1:] for _ in range(_DRAWS)]
     idle, joined = np.sum(paths, axis=2).T
-    return {"idle_spells": (rests, idle), "arrivals": (np.sum(arrivals < ends[-1]), idle + joined)}
+    return {
+        "idle_spells": (rests, idle),
+        "arrivals": (int(np.sum(arrivals < ends[-1])), idle + joined),
+    }
 
 
 def _paper(scheme: Scheme | None, rng: np.random.Generator, **changes: int) -> Outcome:

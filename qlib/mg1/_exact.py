@@ -73,7 +73,7 @@ class Posterior:
         if self.family == UNIFORM:
             pairs = map(_bounded, positions.T, self.bounds)
             values, slopes = zip(*pairs, strict=True)
-            log_prior, law = sum(slopes), (values[1], values[1] + values[2])
+            log_prior, law = np.sum(slopes, axis=0), (values[1], values[1] + values[2])
         else:
             log_rate = positions[:, 0] + np.maximum(positions[:, 1], 0)
             values = (np.exp(log_rate), np.exp(positions[:, 1] - log_rate))

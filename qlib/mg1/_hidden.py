@@ -36,7 +36,8 @@ def reconstruct(
         `service`, the server's `idle` time before it, and the number `left_behind`. Arrival and
         wait are NaN for those already there when a period began. With dims (draw, time):
         `in_system` and `queue_length` (those waiting), NaN between periods. With dim draw:
-        `utilisation`, the share of the observed time that the server was busy.
+        `utilisation`, the share of the observed time that the server was busy, and the
+        parameters that each history was drawn with.
     """
     record, rng = record_of(fit), np.random.default_rng(resolve_seed(seed))
     rates, laws = parameters(fit, draws)
@@ -57,7 +58,8 @@ def reconstruct(
             inside = (times >= origin) & (times <= end[-1])
             came, went = (np.searchsorted(a, times[inside], "right") for a in (arrivals, end))
             present[row, inside] = came - went
-    return _labelled(found, present, record, np.concatenate(ends), times)
+    histories = _labelled(found, present, record, np.concatenate(ends), times)
+    return histories.assign(spread_draws(fit, draws).data_vars)
 
 
 def chance_never_idle(fit: Fit, rng: np.random.Generator, draws: int = 100) -> float:
