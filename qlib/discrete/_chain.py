@@ -138,13 +138,18 @@ def _transitions(slot: Slot, low: int, last: int, ceiling: int) -> np.ndarray:
     leaves = slot.service_prob
     for n in range(last + 1):
         if n >= low:
-            for k in range(down + up + 1):
-                band[n - low, min(max(k, low - n + down), ceiling - n + down)] += change[k]
+            row = band[n - low]
+            first, final = max(0, low - n + down), min(down + up, ceiling - n + down)
+            add_scaled(row, first, change, first, final - first + 1, 1.0)
+            for k in range(first):
+                row[first] += change[k]
+            for k in range(final + 1, down + up + 1):
+                row[final] += change[k]
         if n < slot.servers:
             # One more busy server is one more chance of a departure.
             for k in range(down + up + 1):
-                mixed = (1 - leaves) * change[k] + leaves * change[k + 1]
-                change[k] = mixed if mixed > 1e-60 else 0.0
+                mixed = (1 - leaves) * change[np.uint64(k)] + leaves * change[np.uint64(k + 1)]
+                change[np.uint64(k)] = mixed if mixed > 1e-60 else 0.0  # subnormals are slow
     return band
 
 
@@ -167,7 +172,7 @@ def _reduce(band: np.ndarray, down: int, weights: np.ndarray) -> None:
             break
         for gap in range(1, min(up, n) + 1):
             entry = (n - gap) * width + down + gap
-            if flat[entry] > 1e-60:
+            if flat[entry] > NEGLIGIBLE * leaving:
                 flat[entry] /= leaving
                 add_scaled(flat, entry - reach, band[n], down - reach, reach, flat[entry])
             else:
@@ -210,7 +215,7 @@ def unlimited_law(slot: Slot) -> Law:
     for n in range(low, servers):
         row = band[n - low]
         for k in range(down + up, servers - n + down - 1, -1):
-            if row[k] > NEGLIGIBLE**2:
+            if row[k] > NEGLIGIBLE:
                 add_scaled(row, k - down, backwards, 0, down, row[k])
         for k in range(low - n + down):
             row[low - n + down] += row[k]

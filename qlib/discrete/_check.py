@@ -55,7 +55,8 @@ def check(fit: Fit, *, replicates: int = 1000, seed: int | None = None) -> Check
     draws = spread_draws(fit, whole("replicates", replicates, least=1000, most=100_000))
     rng = generators(fit.info["seed"] if seed is None else seed, 1)[0]
     rates = np.resize(draws["arrival_rate"].to_numpy(), replicates)
-    rows, notes = {}, []
+    rows: dict[str, list[float]] = {}
+    notes: list[str] = []
     for slots, counts in _pooled(history):
         replicated = _count_dispersion(rates, slots, len(counts), fit.info["arrivals"], rng)
         name = f"variance / mean of arrivals in {slots:,} slot{'s' * (slots > 1)}"
@@ -124,7 +125,7 @@ def _overdispersion_note(slots: int, observed: float, expected: float) -> str:
         f"The arrivals are overdispersed: the variance of the count per {stretch} is "
         f"{observed:.2f} times its mean, where the model allows about {expected:.2f}. "
         "The rate probably changes over time, so real queues will be longer than predicted and "
-        "the intervals are too narrow. Fit busy and quiet hours apart (`hours`), or use "
+        "the intervals are too narrow. Fit busy and quiet `hours` apart, or use "
         "qlib.modulated or qlib.planning."
     )
 

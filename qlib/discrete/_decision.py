@@ -57,7 +57,7 @@ def cheapest_servers(
     delay_cost: float | Callable[[np.ndarray], np.ndarray],
     longest: Any = None,
     servers: Iterable[int] | None = None,
-    draws: int | None = 2000,
+    draws: int | None = None,
 ) -> Decision:
     """The servers that minimise the expected penalty per slot, for capacity and for delay.
 
@@ -71,9 +71,10 @@ def cheapest_servers(
             from an array of delays in slots to their costs.
         longest: In slots, or a length such as "12h". By default, twenty mean service times.
         servers: The numbers to choose among; by default a search finds the best.
-        draws: The most posterior draws to use, in all; None for every one.
+        draws: The most posterior draws to use, in all. By default 2,000, falling to 400 for
+            queues of hundreds of servers, where each takes longer to solve.
     """
-    rates = rates_of(require_service(fit), draws)
+    rates = _rates(fit, draws)
     price = positive("server_cost", server_cost)
     if longest is None:
         longest = min(math.ceil(_LONGEST_IN_SERVICES / np.median(rates[:, 1])), LONGEST)
@@ -107,7 +108,7 @@ def servers_for_target(
     probability: float = 0.9,
     measure: str = "wait",
     servers: Iterable[int] | None = None,
-    draws: int | None = 2000,
+    draws: int | None = None,
 ) -> Decision:
     """The fewest servers with which, with this `probability`, a `share` of customers is on time.
 
@@ -118,7 +119,7 @@ def servers_for_target(
             "30min", which is rounded down to whole slots.
         servers, draws: As for `cheapest_servers`.
     """
-    rates = rates_of(require_service(fit), draws)
+    rates = _rates(fit, draws)
     share, probability = _errors.share("share", share), _errors.share("probability", probability)
     limit = whole("within, in slots,", _in_slots(fit, "within", within), least=0, most=LONGEST)
     weights = Weights(*np.zeros((2, limit + 1)))
@@ -146,7 +147,18 @@ def servers_for_target(
             f"Even {best:,} server(s) do not give {goal}. Allow more servers or more capacity, "
             "or relax the target."
         )
-    return Decision(best, table, goal, (), (share, probability))
+    close = table[abs(table["probability"] - probability) < 2 * table["error"]]
+    notes = tuple(
+        f"With {count:,} server(s) the chance of meeting the target is {chance:.1%}, too close to "
+        "the probability wanted for these draws to tell the two apart."
+        for count, chance in close["probability"].head(1).items()
+    )
+    return Decision(best, table, goal, notes, (share, probability))
+
+
+def _rates(fit: Fit, draws: int | None) -> np.ndarray:
+    offered = float(require_service(fit)["offered_load"].median())
+    return rates_of(fit, int(np.clip(2e5 / (1 + offered), 400, 2000)) if draws is None else draws)
 
 
 def _in_slots(fit: Fit, name: str, length: Any) -> Any:

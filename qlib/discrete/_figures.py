@@ -37,8 +37,8 @@ def prediction_figure(prediction: "Prediction") -> Figure:
         ax.set_title(f"{max(1 - shown.sum(), 0):.1%} lies further right", fontsize=9)
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     figure.suptitle(
-        f"What to expect with {prediction.servers:,} server(s) if the queue is stable "
-        f"({prediction.unstable:,} of {len(prediction.by_draw):,} draws are not)",
+        f"What to expect with {_servers(prediction.servers)} if the queue is stable "
+        f"(unstable draws: {prediction.unstable:,} of {len(prediction.by_draw):,})",
         x=0.01,
         ha="left",
     )
@@ -58,7 +58,7 @@ def decision_figure(best: int, table: pd.DataFrame, target: tuple[float, float] 
         curve.set_ylabel("penalty per slot")
         # Unstable queues cost so much that they would flatten the rest of the curve.
         curve.set_ylim(0, min(1.05 * table["upper"].max(), 2.5 * table["penalty"].min()))
-        title = f"The expected penalty is least with {best:,} server(s)"
+        title = f"The expected penalty is least with {_servers(best)}"
     else:
         curve.plot(servers, table["share"], "o-", color=_BLUE, markersize=4, label="expected")
         curve.axhline(target[0], color=_RED, linewidth=1, label="target")
@@ -95,6 +95,10 @@ def check_figure(fit: Fit, table: pd.DataFrame, overdispersed: bool) -> Figure:
     verdict = "vary more than" if overdispersed else "vary no more than"
     figure.suptitle(f"The counts {verdict} the model allows", x=0.01, ha="left")
     return figure
+
+
+def _servers(count: int) -> str:
+    return f"{count:,} server{'s' * (count > 1)}"
 
 
 def _counts(ax: Axes, fit: Fit) -> None:

@@ -241,7 +241,7 @@ def _coarseness(history: History) -> list[str]:
     mean = history.busy_slots / history.completions
     note = (
         f"A slot of {length_in_words(history.slot, history.clock)} is coarse beside the mean "
-        f"service of {mean:.2g} slots, so waits are rough"
+        f"service of {mean:.3g} slots, so waits are rough"
         + (" and the load is overstated, as no service can be under one slot" if mean < 1 else "")
         + ". Use a shorter slot, ideally a fifth of a service or less."
     )

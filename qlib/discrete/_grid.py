@@ -17,7 +17,11 @@ _ROUND_SECONDS = (
 
 def length_in_words(length: float, clock: Clock) -> str:
     """Such as "30 minutes"."""
-    return f"{length:,.4g} {clock.word}{'' if length == 1 else 's'}"
+    word = clock.word
+    if clock.origin is not None and length < 1:
+        length, word = length / clock.duration("second", "1s"), "second"
+    figure = f"{length:,.6g}"
+    return f"{figure} {word}{'s' * (figure != '1')}"
 
 
 def slot_number(times: np.ndarray, slot: float) -> np.ndarray:

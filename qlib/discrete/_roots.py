@@ -11,7 +11,7 @@ from qlib import _limits
 from qlib._errors import QlibError, whole
 from qlib.discrete._queue import checked_queue, checked_rates, require_stable
 
-_MOST_SERVERS = 200
+_MOST_SERVERS = 1000
 _MOST_ERROR = 3e-9
 _OVERSAMPLING = 8
 

@@ -159,6 +159,8 @@ def _cautions(table: pd.DataFrame) -> list[str]:
             "This log has no service start, so each whole stay counts as service. Stays include "
             "waiting, so service looks longer, and the servers needed more, than they really are."
         )
+    elif untimed := int((table["start"].isna() & (table["outcome"] == "served")).sum()):
+        notes.append(f"{untimed:,} served customer(s) have no start, so count only as arrivals.")
     abandoned = int((table["outcome"] == "abandoned").sum())
     if abandoned:
         notes.append(

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from qlib._errors import QlibError, one_of
+from qlib._tasks import checkpoint
 from qlib.discrete._measures import COLUMNS, Queue, Sums, Weights, accumulate
 from qlib.discrete._roots import GeneratingFunctions, invert
 
 LONGEST = 10_000_000
 """The most terms of any distribution."""
 
+_CHUNK = 100  # draws between chances for Ctrl-C
 _MOST_BUSY = 10_000
 _MOST_BAND = 50_000_000
 _HIGHEST_LOAD = 1 - 1e-9
@@ -53,11 +55,17 @@ def solve(
     if not queue.capacity:
         # Nearer to 1 than this, rounding could tip the load over; the queue is in the billions.
         rates[:, 0] = np.minimum(rates[:, 0], _HIGHEST_LOAD * queue.servers * rates[:, 1])
+    table = np.empty((len(rates), len(COLUMNS)))
     if one_of("method", method, ("direct", "roots")) == "roots":
-        table = [_by_roots(rate, prob, queue, sums) for rate, prob in rates]
-        return sums, np.reshape(table, (len(rates), len(COLUMNS)))
+        for draw, (rate, prob) in enumerate(rates):
+            table[draw] = _by_roots(rate, prob, queue, sums)
+        return sums, table
     _refuse_if_huge(rates, queue)
-    return sums, accumulate(rates, queue, sums, weights)
+    for first in range(0, len(rates), _CHUNK):
+        chunk = slice(first, first + _CHUNK)
+        table[chunk] = accumulate(rates[chunk], queue, sums, weights)
+        checkpoint()
+    return sums, table
 
 
 def tail_to_pmf(tail: np.ndarray) -> np.ndarray:

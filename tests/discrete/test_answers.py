@@ -173,6 +173,15 @@ def test_the_check_flags_a_daily_cycle(arrivals, quiet, busy):
     assert "overdispersed" in " ".join(fit.notes)
 
 
+def test_replay_keeps_each_intervals_count_and_shows_the_cost_of_peaks():
+    counts = [10, 110] * 20
+    table = pd.DataFrame({"arrival": 60 * np.arange(40), "count": counts, "handling_time": 5.0})
+    fit = discrete.fit(table, seed=1)
+    log = discrete.replay(fit, 8, seed=1)
+    assert np.bincount(log["arrival"].astype(int) // 60).tolist() == counts
+    assert (log["start"] > log["arrival"]).mean() > 2 * discrete.predict(fit, 8).p_wait
+
+
 def test_the_check_flags_services_that_are_not_geometric():
     fit = discrete.fit(discrete.from_counts([1, 2, 0] * 20, [6] * 100), seed=1)
     assert "vary less" in discrete.check(fit).notes[0]
