@@ -55,6 +55,7 @@ def read_text(data: bytes, file: str, options: Options) -> Table:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if not data.endswith(b"\n"):
         data = data.rstrip(b"\x1a\x00") + b"\n"
+    data = _with_bank_tabs(data)
     head = data[: data.rfind(b"\n", 0, _SAMPLE_BYTES) + 1]
     if not head:
         raise QlibError(f"{file} has no line ends near its start, so it is not a table of rows.")
@@ -81,6 +82,17 @@ def read_text(data: bytes, file: str, options: Options) -> Table:
     cells.columns = headings(rows, layout, width)
     cells.attrs["separator"] = separator
     return tabulate(cells, faults, file)
+
+
+def _with_bank_tabs(data: bytes) -> bytes:
+    """Some months of the Technion bank's log have spaces here and there in place of a tab."""
+    header = data[: data.find(b"\n")].split()
+    if b"vru_exit" not in header or b"arrival" in header:
+        return data
+    return b"\n".join(
+        line if line.count(b"\t") == len(header) - 1 else b"\t".join(line.split())
+        for line in data.split(b"\n")
+    )
 
 
 def _as_utf8(data: bytes, file: str, options: Options) -> bytes:
@@ -122,9 +134,6 @@ def _dialect(head: bytes, file: str, options: Options) -> tuple[str, str, list[l
     head = b"\n".join(head.split(b"\n")[:SAMPLE_ROWS])
     ways = [(separator, "") for separator in ("\t", ";", ",", "|", _NO_SEPARATOR, " ")]
     ways += [(" ", "stamps"), (" ", "runs")]
-    if re.search(rb"\svru_exit\s", head) and b"arrival" not in head:
-        # Some months of the bank's log have a space here and there in place of a tab.
-        ways = [(" ", "runs")]
     best = None
     for separator, spacing in ways:
         if separator.encode() not in head and separator not in (_NO_SEPARATOR, " "):

@@ -11,7 +11,7 @@ from qlib.logs._aside import Faults
 from qlib.logs._cells import cell_at
 from qlib.logs._columns import Roles
 from qlib.logs._dates import DAY, HOUR
-from qlib.logs._names import DATES, STAMPS, key
+from qlib.logs._names import DATES, STAMPS, key, kinds
 from qlib.logs._options import Options
 from qlib.logs._stamps import Stamps, as_dates, micros, read_stamps
 
@@ -49,6 +49,8 @@ def read_timeline(cells: pd.DataFrame, roles: Roles, faults: Faults, options: Op
         faults.add(found.unreadable, f"the {role} time cannot be read")
     if not stamps:
         raise QlibError("The columns of times are empty. Name the right ones with `columns=`.")
+    if all(found.kind == "clock" for found in stamps.values()):
+        _check_dates_are_read(cells, roles, dates, options)
     plain = [role for role in stamps if stamps[role].kind == "number"]
     if plain and dates and options.time_format != "number":
         stamps |= {role: _day_fractions(stamps[role], columns[role]) for role in plain}
@@ -92,6 +94,22 @@ def _with_dates(
         dated[role] = found._replace(values=values, kind=found.kind.replace("clock", "wall"))
         previous = values if previous is None else np.fmax(values, previous)
     return dated
+
+
+def _check_dates_are_read(
+    cells: pd.DataFrame, roles: Roles, dates: dict[str, Stamps], options: Options
+) -> None:
+    """Clock times whose dates went unread would be laid on top of each other, in one day."""
+    unread = [roles[role] for role in dates if dates[role].kind in ("number", "clock")]
+    if not dates and "date" not in options.columns:
+        named = [name for name in cells if "date" in kinds(name) and name not in roles.values()]
+        unread = [name for name in named if cells[name].nunique() > 1]
+    if unread:
+        raise QlibError(
+            f"{cell_at(cells[unread[0]], 0)} cannot be read as a date. Name the column and give "
+            f'its layout, as in columns="date:{unread[0]}" and time_format="%y%m%d". If the log '
+            'covers one day, give columns="date:none".'
+        )
 
 
 def _check_readable(stamps: Stamps, column: pd.Series) -> None:
@@ -154,20 +172,20 @@ def _on_a_nominal_day(clock: np.ndarray, column: pd.Series, options: Options) ->
 
 
 def _in_one_zone(stamps: dict[str, Stamps], faults: Faults, options: Options) -> Timeline:
-    kinds = {found.kind for found in stamps.values()}
+    seen = {found.kind for found in stamps.values()}
     zone = options.timezone or next((s.zone for s in stamps.values() if s.zone), None)
-    if not options.timezone and "wall" in kinds and len(kinds) > 1:
+    if not options.timezone and "wall" in seen and len(seen) > 1:
         raise QlibError(
             "Some columns of times have a zone and some have none. Give the zone of the latter, "
             'as in timezone="Europe/London".'
         )
-    if not options.timezone and "shifting" in kinds:
+    if not options.timezone and "shifting" in seen:
         options.note(
             f"The stamps have several zone offsets and are all shown in {zone}. Durations are "
             "right; for true local times of day, give `timezone=`."
         )
     times = {role: found.values for role, found in stamps.items()}
-    if zone and "wall" in kinds:
+    if zone and "wall" in seen:
         walls = [role for role in stamps if stamps[role].kind == "wall"]
         passes = {
             role: _passes(times[role], zone) if role in walls else (times[role],) * 2
@@ -177,7 +195,7 @@ def _in_one_zone(stamps: dict[str, Stamps], faults: Faults, options: Options) ->
             skipped = np.isnan(passes[role][0]) & ~np.isnan(times[role])
             faults.add(skipped, f"the {role} time does not exist: the clocks went forward")
         times = _choose_passes(passes, options)
-    return Timeline(times, True, zone, "unix" in kinds)
+    return Timeline(times, True, zone, "unix" in seen)
 
 
 def _passes(wall: np.ndarray, zone: datetime.tzinfo) -> tuple[np.ndarray, np.ndarray]:

@@ -69,10 +69,10 @@ def test_the_bank_layout():
         "990301 9:02:00 9:02:05 4 PHANTOM 2 PS",
         "990301 9:03:00 9:03:05 4 AGENT 0 PS",
     ]
-    log = read("\n".join(rows).replace(" ", "\t"))
+    log = read("\n".join(rows).replace(" ", "\t", 20).replace("NW", "N W"))
     assert log["arrival"].astype(str).tolist() == ["1999-03-01 09:00:20", "1999-03-02 00:00:03"]
     assert log["end"].astype(str).tolist() == ["1999-03-01 09:00:50", "1999-03-02 00:01:13"]
-    assert log["type"].tolist() == ["NW", "PS"]
+    assert log["type"].tolist() == ["N W", "PS"]
     assert qlib.set_aside(log)["reason"].nunique() == 3
 
 

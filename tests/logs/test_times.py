@@ -1,5 +1,7 @@
 """Dates, zones, units and decimal marks: settled by the file, or asked for."""
 
+from zoneinfo import ZoneInfo
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -85,7 +87,9 @@ def test_a_clock_change_distorts_nothing(begin, layout):
     expected = simulated_calls(3, 150, begin)
     local = expected.copy()
     for name in ("arrival", "start", "end"):
-        expected[name] = expected[name].dt.tz_localize("UTC").dt.tz_convert("Europe/London")
+        expected[name] = (
+            expected[name].dt.tz_localize("UTC").dt.tz_convert(ZoneInfo("Europe/London"))
+        )
         local[name] = expected[name].dt.tz_localize(None)
     if layout == "clocks":
         local["date"] = local["arrival"].dt.date
@@ -271,3 +275,12 @@ def test_short_waits_that_fit_the_stay_in_two_units_are_asked_about():
     frame = simulated_calls(4)[["arrival"]].assign(wait=np.arange(60) % 9)
     with pytest.raises(QlibError, match="duration_unit="):
         qlib.read_log(frame.assign(end=frame["arrival"] + pd.Timedelta("10min")))
+
+
+def test_days_that_cannot_be_read_are_not_overlaid():
+    text = "date,in,out\n240313,9:00,9:05\n240314,9:30,9:35"
+    for columns in (None, "date:date"):
+        with pytest.raises(QlibError, match=r"'240313'.*time_format="):
+            read(text, columns)
+    assert read(text, "date:date", time_format="%y%m%d")["end"].dt.day.tolist() == [13, 14]
+    assert read(text, "date:none")["end"].dt.day.tolist() == [1, 1]
