@@ -19,8 +19,9 @@ from qlib.mg1._moments import UNIFORM, Law
 from qlib.mg1._prior import Marginal
 from qlib.mg1._uniform import UniformLikelihood
 
-SHORT, LONG = 300, 1000
-"""Numbers of gaps: up to the first a likelihood is cheap, and past the second it is sharp."""
+# Numbers of gaps: a likelihood costs next to nothing up to the first, polynomials pay for a large
+# warm-up until the second, and past the third the posterior is sharp and each draw is dear.
+CHEAP, SHORT, LONG = 100, 300, 1000
 
 _VARIATION = (0.001, 50.0)
 _GAPS_A_CALL = 100_000
@@ -71,7 +72,7 @@ class Posterior:
     def unpack(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows of the arrival rate and the two parameters of `Law`; the log prior of positions."""
         if self.family == UNIFORM:
-            pairs = map(_bounded, positions.T, self.bounds)
+            pairs = map(_bounded, positions.T.copy(), self.bounds)
             values, slopes = zip(*pairs, strict=True)
             log_prior, law = np.sum(slopes, axis=0), (values[1], values[1] + values[2])
         else:
@@ -119,7 +120,7 @@ class Posterior:
             smooth=smooth,
             population=1000 if quick else int(np.clip(40_000 // count, 80, 400)),
             block=1000 if quick else int(np.clip(50_000 // count, 25, 250)),
-            thin=3 if quick else 2 if count <= 100 else 1,
+            thin=3 if quick else 2 if count <= CHEAP else 1,
         )
 
     def _start(self) -> np.ndarray:
@@ -182,7 +183,7 @@ class ExactChain(Metropolis):
         draws = super().advance(steps)
         points, log_prior = self.log_density.unpack(draws["position"])
         draws["log_likelihood"] = draws.pop("log_density") - log_prior
-        return {**named(self.log_density.service, *points.T), **draws}
+        return {**named(self.log_density.service, *points.T.copy()), **draws}
 
 
 @kernel

@@ -25,17 +25,17 @@ def reconstruct(
     """Whole histories of the queue, each exact given one posterior draw of the parameters.
 
     Times are numbers in the fit's unit. For a log with dates they count from its first midnight,
-    and the coordinate `clock_time` gives `time` as dates.
+    and the coordinates `clock_time` and `clock_departure` give `time` and `departure` as dates.
 
     Args:
         draws: How many histories.
-        points: At how many evenly spaced times to count the queue.
+        points: At how many times to count the queue, evenly spaced within the periods.
 
     Returns:
         With dims (draw, customer), in order of departure: `arrival`, `wait` before service,
         `service`, the server's `idle` time before it, and the number `left_behind`. Arrival and
         wait are NaN for those already there when a period began. With dims (draw, time):
-        `in_system` and `queue_length` (those waiting), NaN between periods. With dim draw:
+        `in_system` and `queue_length` (those waiting). With dim draw:
         `utilisation`, the share of the observed time that the server was busy, and the
         parameters that each history was drawn with.
     """
@@ -43,19 +43,19 @@ def reconstruct(
     rates, laws = parameters(fit, draws)
     check_size(len(laws), max(len(record.gaps), whole("points", points, least=2)))
     ends = [o + np.cumsum(gaps) for o, gaps in zip(record.origins, record.periods, strict=True)]
-    times = np.linspace(record.origins[0], ends[-1][-1], points)
+    times, period_at = _spread(record.origins, np.array([end[-1] for end in ends]), int(points))
     found = {name: np.empty((len(laws), len(record.gaps))) for name in _PER_CUSTOMER}
-    present = np.full((len(laws), len(times)), np.nan)
+    present = np.empty((len(laws), len(times)), int)
     initial, cuts = record.initial, cuts_of(fit)
     for row, (rate, law) in enumerate(zip(rates, laws, strict=True)):
         first = 0
-        for origin, gaps, end in zip(record.origins, record.periods, ends, strict=True):
+        for period, (gaps, end) in enumerate(zip(record.periods, ends, strict=True)):
             model = Model(gaps, initial, rate, law, NO_TABLE)
-            arrivals, customers = _history(model, cuts, origin, end, rng)
+            arrivals, customers = _history(model, cuts, record.origins[period], end, rng)
             for name, values in zip(_PER_CUSTOMER, customers, strict=True):
                 found[name][row, first : first + len(gaps)] = values
             first += len(gaps)
-            inside = (times >= origin) & (times <= end[-1])
+            inside = period_at == period
             came, went = (np.searchsorted(a, times[inside], "right") for a in (arrivals, end))
             present[row, inside] = came - went
     histories = _labelled(found, present, record, np.concatenate(ends), times)
@@ -110,6 +110,14 @@ def check_size(draws: int, length: int) -> None:
         )
 
 
+def _spread(opens: np.ndarray, closes: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Times evenly spaced over the periods laid end to end, and the period of each."""
+    observed = np.cumsum(closes - opens)
+    along = np.linspace(0, observed[-1], points)
+    period = np.searchsorted(observed, along)
+    return np.maximum(closes[period] - (observed[period] - along), opens[period]), period
+
+
 def _history(
     model: Model, cuts: Cuts, origin: float, end: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
@@ -142,6 +150,7 @@ def _labelled(
     coords = {"customer": np.arange(1, len(ends) + 1), "departure": ("customer", ends)}
     coords["time"] = times
     if record.clock.origin is not None:
-        wall = record.clock.times(times).tz_localize(None)
-        coords["clock_time"] = ("time", wall.to_numpy())
+        for name, dim, values in (("time", "time", times), ("departure", "customer", ends)):
+            wall = record.clock.times(values).tz_localize(None)
+            coords[f"clock_{name}"] = (dim, wall.to_numpy())
     return xr.Dataset(variables, coords, {"unit": record.clock.word})

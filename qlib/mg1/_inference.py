@@ -18,7 +18,7 @@ from qlib._fit import Estimate, Fit, finish, labelled
 from qlib._tasks import map_tasks, resolve_seed
 from qlib._windows import Hours, Periods
 from qlib.mg1._cautions import notes_for, refuse_impossible, warnings_for
-from qlib.mg1._exact import LONG, Posterior
+from qlib.mg1._exact import CHEAP, LONG, Posterior
 from qlib.mg1._families import CODES, named
 from qlib.mg1._gaps import Record, read_record, unrounded
 from qlib.mg1._paper import UPDATES, PaperChain, Scheme
@@ -130,7 +130,7 @@ def _evidence(
     priors = resolve(prior, service, record.gaps.mean())[0]
     running = {"draws": draws, "chains": chains, "seed": seed, "progress": False, "executor": None}
     result, posterior, positions = _by_likelihood(record, service, priors, running)
-    points = 2000 if len(record.gaps) <= LONG else 300
+    points = 2000 if len(record.gaps) <= CHEAP else 400
     evidence = bridge_sampling(posterior, positions, np.random.default_rng(seed), points)
     unmixed = [] if result.converged else ["The chains have not mixed. Raise `draws`."]
     return evidence, [*warnings_for(result, priors), *unmixed]
@@ -139,13 +139,14 @@ def _evidence(
 def _by_likelihood(
     record: Record, service: str, priors: dict[str, Marginal], running: dict[str, Any]
 ) -> tuple[Fit, Posterior, np.ndarray]:
-    posterior, long = Posterior(record, service, priors), len(record.gaps) > LONG
+    posterior, count = Posterior(record, service, priors), len(record.gaps)
+    first, ess = (1000, 1500) if count <= CHEAP else (500, 1000) if count <= LONG else (300, 600)
     run = run_chains(
         posterior.chains(),
         label="departures",
         watch=list(named(service, 1.0, 1.0, 1.0)),
-        ess=600 if long else 1500,
-        first=300 if long else 1000,
+        ess=ess,
+        first=first,
         **running,
     )
     positions = run.draws.pop("position")

@@ -78,6 +78,11 @@ def moment_ratios(law: Law, gap: float, log_g: float, count: int, ratios: np.nda
         edge = gap * math.exp(log_g - log_mass)
         for k in range(1, count):
             ratios[k] = ((shape + k - 1) * ratios[k - 1] - edge) / x
+    elif law.family == WEIBULL and x**shape < 40:
+        hazard = x**shape
+        mass = _gamma_series(1.0, hazard)
+        for k in range(1, count):
+            ratios[k] = _gamma_series(1 + k / shape, hazard) / mass
     elif law.family == UNIFORM:
         top = min(gap, law.second)
         below, within = min(1.0, law.first / top), top / gap

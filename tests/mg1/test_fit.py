@@ -110,7 +110,7 @@ def test_a_server_that_never_rests_bounds_the_rate_only_below():
 
 
 def test_a_long_swamped_record_is_fitted():
-    fit = mg1.fit(gaps_of(3, LAWS["uniform"], 1200), chains=2, seed=1)
+    fit = mg1.fit(gaps_of(3, LAWS["uniform"], 1050), chains=2, seed=1)
     assert fit.converged
     assert "below" in " ".join(fit.notes)
     assert abs(fit["service_max"].mean() - 1) < 4 * fit["service_max"].std() < 0.01
@@ -168,6 +168,9 @@ def test_a_file_of_stamps_is_split_at_closures(tmp_path):
     assert fit.info["start"] == "unknown"
     assert fit["arrival_rate"].attrs["units"] == "per hour"
     assert abs(fit["arrival_rate"].median() - 60) < 4 * 60 / np.sqrt(138)
+    seen = mg1.reconstruct(fit, draws=2, seed=1)
+    assert set(seen["clock_time"].dt.hour.values) <= {9, 10}
+    assert abs(seen["clock_departure"][-1].values - days[1][-1]) < pd.Timedelta("20s")
     opened = mg1.fit(tmp_path / "out.csv", hours="09:00-17:00", start="empty", seed=1)
     assert np.bincount(opened.data["period"]).tolist() == [70, 70]
 
