@@ -68,20 +68,25 @@ def _tick_weights(
     for i in range(states):
         reach[0, i] = start[i]
     weights[0] = 0.0 if must_switch else start[end]
+    total = weights[0]
     for n in range(1, most):
-        switched[n] = switched[n - 1] * tick[end, end] / n
-        largest = 0.0
+        share, largest = 1 / n, 0.0
+        switched[n] = switched[n - 1] * tick[end, end] * share
         for j in range(states):
             for i in range(states):
-                flow = reach[n - 1, i] * tick[i, j] / n
+                flow = reach[n - 1, i] * tick[i, j] * share
                 reach[n, j] += flow
                 if j == end and i != end:
                     switched[n] += flow
             largest = max(largest, reach[n, j])
         weights[n] = switched[n] if must_switch else reach[n, end]
+        total += weights[n]
+        if n > 2 * size and largest < 1e-14 * total:
+            return reach, switched, weights[: n + 1]
         if largest > 1e100:
             # Rows of `reach` are only ever compared within themselves, so earlier ones can stay.
             switched[n] /= largest
+            total /= largest
             for j in range(states):
                 reach[n, j] /= largest
             for m in range(n + 1):

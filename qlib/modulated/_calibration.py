@@ -12,8 +12,8 @@ from qlib.modulated._marginal import to_point
 from qlib.modulated._simulate import simulate
 
 # Switches about as frequent as events make the bridge matter, and a short log mixes fast.
-_PRIOR = Hyperparameters(np.array([[2.0, 1.0], [6.0, 3.0], [4.0, 4.0], [6.0, 8.0]]), 2.0)
-_DURATION = 30.0
+_PRIOR = Hyperparameters(np.array([[1.0, 0.25], [8.0, 2.0], [4.0, 4.0], [12.0, 12.0]]), 2.0)
+_DURATION = 20.0
 
 
 def _trial(states: int, method: str, rng: np.random.Generator) -> dict:
@@ -28,16 +28,16 @@ def _trial(states: int, method: str, rng: np.random.Generator) -> dict:
         served = (log["outcome"] == "served").sum()
     events = read_history(log, None, None, [(0, _DURATION)], "min").events
     chain = GibbsChain(events, states, _PRIOR, method, rng)
-    pilot = chain.advance(60)
+    pilot = chain.advance(61)
     if method == "auto":
         # So short a log has no slow direction, so the leap is put to work along others.
-        points = to_point(pilot["rates"], pilot["generator"])
-        chain.directions = (points[[20, 40]] - points[-1]) / 3
+        points = to_point(pilot["rates"][::20], pilot["generator"][::20])
+        chain.scheme = chain.scheme._replace(directions=(points[1:3] - points[-1]) / 3)
     draws = chain.advance(400)
     true_fit = forward(events, rates, generator, workspace(events, states))
     return {
         "arrival_rate[1]": (arrive[0], draws["rates"][:, 0, 0]),
-        f"arrival_rate[{states}]": (arrive[-1], draws["rates"][:, 0, -1]),
+        "busiest less calmest": (np.ptp(arrive), np.ptp(draws["rates"][:, 0], axis=1)),
         "service_rate[1]": (serve[0], draws["rates"][:, 1, 0]),
         f"abandonment_rate[{states}]": (abandon[-1], draws["rates"][:, 2, -1]),
         "switch rate, 1 to 2": (generator[0, 1], draws["generator"][:, 0, 1]),

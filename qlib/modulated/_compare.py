@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import special
 
 from qlib import _limits
@@ -128,22 +129,30 @@ def _bridge(fit: Fit, posterior: _Posterior) -> Estimate:
 
 def _chib(fit: Fit, posterior: _Posterior) -> Estimate:
     """log p(data) = log [prior * likelihood](point) - log posterior(point), at a likely point."""
-    points = posterior.points.reshape(-1, posterior.points.shape[-1])
-    best = points[np.argmax(fit.sample_stats["log_likelihood"].to_numpy())]
-    candidates = np.array([points.mean(axis=0), np.median(points, axis=0), best])
-    heights = posterior.log_density(candidates)
-    ordinates = _log_conditionals(fit, posterior, candidates[np.argmax(heights)])
-    scaled = np.exp(ordinates - ordinates.max())
-    value = heights.max() - ordinates.max() - math.log(scaled.mean())
+    length = posterior.points.shape[1]
+    if length < 16:
+        raise QlibError("There are too few draws to estimate the evidence. Raise `draws`.")
+    halves, log_ratios = (slice(length // 2), slice(length // 2, None)), []
+    # A point chosen from the very draws that judge it would look likelier than it is.
+    for choosing, judging in (halves, halves[::-1]):
+        points = posterior.points[:, choosing].reshape(-1, posterior.points.shape[-1])
+        best = points[np.argmax(fit.sample_stats["log_likelihood"].to_numpy()[:, choosing])]
+        candidates = np.array([points.mean(axis=0), np.median(points, axis=0), best])
+        heights = posterior.log_density(candidates)
+        tallies = fit.sample_stats.isel(draw=judging)
+        ordinates = _log_conditionals(tallies, posterior, candidates[np.argmax(heights)])
+        log_ratios.append(ordinates - heights.max())
+    log_ratio = np.hstack(log_ratios)
+    scaled = np.exp(log_ratio - log_ratio.max())
     error = 0.0 if posterior.states == 1 else mean_error(scaled) / scaled.mean()
-    return Estimate(float(value), float(error))
+    return Estimate(-float(log_ratio.max()) - math.log(scaled.mean()), float(error))
 
 
-def _log_conditionals(fit: Fit, posterior: _Posterior, point: np.ndarray) -> np.ndarray:
+def _log_conditionals(tallies: xr.Dataset, posterior: _Posterior, point: np.ndarray) -> np.ndarray:
     """The density of the point given each sampled path, summed over the point's relabellings."""
     states, (gammas, alpha) = posterior.states, posterior.prior
     counts, exposure, switches = (
-        fit.sample_stats[name].to_numpy() for name in ("counts", "exposure", "switches")
+        tallies[name].to_numpy() for name in ("counts", "exposure", "switches")
     )
     shape, rate = gammas[:3, :1] + counts, gammas[:3, 1:] + exposure
     # Given a path the density is an exponential family: a constant, plus the tally times the

@@ -62,23 +62,27 @@ def event_factors(rates: np.ndarray) -> np.ndarray:
     return factors
 
 
+@fast_kernel
 def forward(events: Events, rates: np.ndarray, generator: np.ndarray, out: Filtered) -> float:
-    """Fill `out` and return the log likelihood, less the log of the head count at each departure."""
-    # A tuple's length is part of its type, so each number of states gets its own unrolled loops.
-    return _forward(events, rates, generator, out, (0,) * len(generator))
+    """Fill `out` and return the log likelihood, less the log head count at each departure.
+
+    Each gap needs exp((G - diag(event rate)) * gap), the paper's equation 16. The matrix depends
+    on the head counts alone, so its Taylor coefficients are kept for the counts seen lately and
+    a gap costs one polynomial per entry.
+    """
+    # A tuple's length is part of its type, so the commonest case gets its loops unrolled.
+    if len(generator) == 2:
+        return _forward(events, rates, generator, out, (0, 0))
+    return _forward(events, rates, generator, out, ())
 
 
 @fast_kernel
 def _forward(
     events: Events, rates: np.ndarray, generator: np.ndarray, out: Filtered, size: tuple[int, ...]
 ) -> float:
-    """Each gap needs exp((G - diag(event rate)) * gap), the paper's equation 16. The matrix depends
-    on the head counts alone, so its Taylor coefficients are kept for the counts seen lately and
-    a gap costs one polynomial per entry.
-    """
     gaps, serving, waiting, kinds = events
     weights, norms, shifts = out
-    states = len(size)
+    states = len(size) or len(generator)
     factors = event_factors(rates)
     series = np.empty((_SLOTS, _TERMS, states * states))
     tags, centres, sizes = np.full(_SLOTS, -1), np.empty(_SLOTS), np.empty(_SLOTS)

@@ -15,13 +15,30 @@ from qlib.modulated._gibbs import Hyperparameters
 
 def to_point(rates: np.ndarray, generator: np.ndarray) -> np.ndarray:
     """Points from rates (..., 3, states) and generators (..., states, states)."""
-    switches = generator[..., ~np.eye(generator.shape[-1], dtype=bool)]
-    return np.cbrt(np.concatenate([rates.reshape(*rates.shape[:-2], -1), switches], axis=-1))
+    states = generator.shape[-1]
+    points = np.empty((*generator.shape[:-2], states * (states + 2)))
+    for index in np.ndindex(points.shape[:-1]):
+        write_point(rates[index].copy(), generator[index].copy(), points[index])
+    return points
+
+
+@kernel
+def write_point(rates: np.ndarray, generator: np.ndarray, point: np.ndarray) -> None:
+    """Fill one point."""
+    states = len(generator)
+    position = 3 * states
+    for i in range(states):
+        for kind in range(3):
+            point[kind * states + i] = rates[kind, i] ** (1 / 3)
+        for j in range(states):
+            if j != i:
+                point[position] = generator[i, j] ** (1 / 3)
+                position += 1
 
 
 @kernel
 def from_point(point: np.ndarray, states: int) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse of `to_point`, for one point."""
+    """The inverse of `write_point`."""
     rates, generator = np.empty((3, states)), np.zeros((states, states))
     position = 3 * states
     for i in range(states):

@@ -1,0 +1,203 @@
+# %% [markdown]
+# # 01. A first queue
+#
+# One person answers a help line. Over a morning you note when each call arrived, when it was
+# answered and when it ended. The manager asks: *how long will callers wait, and do we need a second
+# person?*
+#
+# A textbook would estimate two rates and put them into a formula. This lesson shows why that answer
+# is too sure of itself, and what to do instead. You need to know the exponential distribution and
+# Bayes' rule; the rest is built here.
+
+# %% tags=["parameters"]
+arrival_rate = 0.2  # true calls per minute, used only to simulate the morning
+service_rate = 0.25  # true calls finished per minute of talking
+minutes = 240  # how long we watched
+seed = 1
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from qlib import modulated, plots, show
+
+plots.use_style()
+
+# %% [markdown]
+# ## The data
+#
+# The morning is **simulated**, so that we can check our answers against the truth. Calls arrive at
+# random at rate $\lambda$, and each lasts an exponential time with rate $\mu$. With one server this
+# is the M/M/1 queue. The table has the form that `qlib.read_log` gives any log.
+
+# %%
+log = modulated.simulate(arrival_rate, service_rate, 0, servers=1, duration=minutes, seed=seed)
+show.table(log[["arrival", "start", "end", "outcome"]].head(4))
+
+# %%
+first = log.head(8)
+_, ax = plt.subplots()
+ax.hlines(
+    first.index + 1, first["arrival"], first["start"], plots.COLOURS[1], lw=5, label="waiting"
+)
+ax.hlines(first.index + 1, first["start"], first["end"], plots.COLOURS[0], lw=5, label="talking")
+ax.set(xlabel="time (minutes)", ylabel="caller", title="One long call makes several people wait")
+ax.locator_params(axis="y", integer=True)
+ax.legend(loc="lower right")
+plt.show()
+
+
+# %% [markdown]
+# ## Bayes' rule is counting
+#
+# If $n$ calls arrive in $T$ minutes, the likelihood of the arrival rate is proportional to
+# $\lambda^n e^{-\lambda T}$. A gamma prior with shape $a$ and rate $b$ has the same form, so the
+# posterior only adds the count to one and the time to the other:
+#
+# $$\lambda \mid \text{data} \sim \text{Gamma}(a + n, \; b + T).$$
+#
+# Service works alike, with the calls that *ended* and the time spent *talking*. A call still going
+# at the end adds its minutes but no count: it is **censored**, and leaving it out would make service
+# look faster than it is. Our prior for both rates is worth one event in five minutes.
+
+
+# %%
+def posteriors(until):
+    talking = (log["end"].fillna(until).clip(upper=until) - log["start"]).clip(lower=0).sum()
+    arrived, ended = (log["arrival"] < until).sum(), (log["end"] < until).sum()
+    return (
+        stats.gamma(1 + arrived, scale=1 / (5 + until)),
+        stats.gamma(1 + ended, scale=1 / (5 + talking)),
+    )
+
+
+rates = np.linspace(0, 2.5 * service_rate, 300)
+figure, axes = plots.panels(2)
+for until in (minutes / 8, minutes / 2, minutes):
+    for ax, posterior in zip(axes, posteriors(until), strict=True):
+        ax.plot(rates, posterior.pdf(rates), label=f"after {until:.0f} minutes")
+for ax, name, truth in zip(axes, ("arrival", "service"), (arrival_rate, service_rate), strict=True):
+    plots.mark_truth(ax, truth)
+    ax.set(xlabel=f"{name} rate (per minute)", ylabel="posterior density")
+axes[0].legend()
+figure.suptitle("Both posteriors narrow as the morning goes on, but slowly", x=0.01, ha="left")
+plt.show()
+
+# %% [markdown]
+# The library does the same sums. A queue with constant rates is its modulated model with one
+# hidden state, so its draws should match our two gammas to within Monte Carlo error.
+
+# %%
+prior = modulated.Prior(arrival_rate=(1, 5), service_rate=(1, 5))
+fit = modulated.fit(log, states=1, windows=[(0, minutes)], prior=prior, draws=2000, seed=seed)
+summary = fit.summary(["arrival_rate", "service_rate"])
+exact = [posterior.mean() for posterior in posteriors(minutes)]
+assert (abs(summary["mean"] - exact) < 4 * summary["sd"] / np.sqrt(summary["ess"])).all()
+show.text("The exact posterior means are {a:.4f} and {s:.4f} per minute.", a=exact[0], s=exact[1])
+
+# %% [markdown]
+# ## From rates to waits
+#
+# The **load** is $\rho = \lambda / \mu$. Below 1 the queue settles down, and the mean wait is
+# $\rho / (\mu - \lambda)$. From 1 upwards it grows for ever. Putting our best guesses into the
+# formula gives one number. Putting in *every posterior draw* shows what we really know.
+
+# %% tags=["nbval-ignore-output"]
+arrive, serve = fit["arrival_rate[1]"], fit["service_rate[1]"]
+overloaded = fit.probability(arrive >= serve)
+waits = modulated.predict(fit, servers=[1, 2], draws=1000)["mean_wait"]
+plug_in = exact[0] / exact[1] / (exact[1] - exact[0]) if exact[0] < exact[1] else np.inf
+
+figure, (left, right) = plots.panels(2)
+plots.density(left, arrive / serve)
+plots.mark_truth(left, arrival_rate / service_rate)
+left.axvspan(1, left.get_xlim()[1], color=plots.COLOURS[1], alpha=0.15, lw=0, label="overloaded")
+left.set(xlabel="load with one server", title="One server may not be enough at all")
+limits = np.geomspace(0.1, 300)
+for servers in (1, 2):
+    chance = [(waits.sel(servers=servers) <= limit).mean() for limit in limits]
+    right.semilogx(limits, chance, label=f"{servers} server(s)")
+right.set(xlabel="mean wait (minutes)", ylabel="chance it is no longer", ylim=(0, 1.02))
+right.set_title("A second server removes the doubt")
+left.legend()
+right.legend()
+plt.show()
+show.text(
+    "The best guesses give a mean wait of {plug_in:.1f} minutes. Yet there is a **{chance:.0%}** "
+    "chance that one server can never keep up. With two, we are 95% sure that the mean wait is "
+    "under {two:.1f} minutes.",
+    plug_in=plug_in,
+    chance=overloaded.value,
+    two=float(np.quantile(waits.sel(servers=2), 0.95, method="higher")),
+)
+
+# %% [markdown]
+# The ratio of two gammas has an F distribution, which gives the chance of overload exactly.
+
+# %%
+arrivals, services = posteriors(minutes)
+ratio = stats.f(2 * arrivals.args[0], 2 * services.args[0], scale=exact[0] / exact[1])
+assert abs(overloaded.value - ratio.sf(1)) < 4 * overloaded.error + 1e-3
+show.text("Exactly, the chance of overload is {chance:.3f}.", chance=ratio.sf(1))
+
+# %% [markdown]
+# That is the pattern of every lesson: find the posterior of the rates, then push all of it through
+# the queue. Waits rise so steeply near a load of 1 that the unlikely draws often decide the answer.
+#
+# ## Which model fits which record
+#
+# Here we saw everything and nothing changed. Real records hide something, and what they hide picks
+# the model.
+#
+# | What was recorded | What is hidden | Package | Start at |
+# |---|---|---|---|
+# | Every call: arrival, answer, end or hang-up | when the rates changed | `qlib.modulated` | [lesson 02](02_modulated_sampler.ipynb) |
+# | Only departure times | the arrivals and the queue | `qlib.mg1` | [lesson 04](04_departures_sampler.ipynb) |
+# | Counts per slot, or coarse time stamps | the order within a slot | `qlib.discrete` | [lesson 06](06_slots.ipynb) |
+# | Entry to and exit from several stations | where each task was | `qlib.network` | [lesson 08](08_network_uniformization.ipynb) |
+#
+# [Lesson 11](11_staffing.ipynb) turns a call log into a staffing plan, and
+# [lesson 13](13_calibration.ipynb) shows how to tell whether any of these samplers is right.
+#
+# All the lessons write $\lambda$ for the arrival rate, $\mu$ for the service rate, $\theta$ for the
+# rate at which a waiting caller gives up, $c$ for the number of servers and $\rho$ for the load.
+#
+# ## Limits
+#
+# The rates here never change, nobody hangs up, and call lengths are exponential. The mean wait is
+# also a long-run figure: a line that opens empty each morning may close before it gets there.
+#
+# ## Exercises
+#
+# **1.** How long must you watch before the load is known to within 10%, at one standard deviation?
+#
+# *Solution.* A gamma with shape $n$ has a relative spread of $1 / \sqrt{n}$. The load is a ratio of
+# two, so its spread is about $\sqrt{2 / n}$, and we need $n = 200$ calls.
+
+# %%
+show.text("At the true rate that takes {hours:.0f} hours.", hours=200 / arrival_rate / 60)
+
+# %% [markdown]
+# **2.** Why does this lesson never report the posterior *mean* of the wait, even given that the queue
+# is stable?
+#
+# *Solution.* It is infinite. The posterior has some density at $\lambda = \mu$, where the wait grows
+# as $1 / (\mu - \lambda)$, and that has no finite integral. An average of draws is finite, but it is
+# ruled by whichever draw fell nearest the edge. The median has no such trouble.
+
+# %%
+rng, rows = np.random.default_rng(seed), {}
+for size in (100, 10_000, 1_000_000):
+    a, s = arrivals.rvs(size, random_state=rng), services.rvs(size, random_state=rng)
+    wait = (a / s / (s - a))[a < s]
+    rows[size] = {"average wait": wait.mean(), "median wait": np.median(wait)}
+show.table(pd.DataFrame(rows).T.rename_axis("draws").reset_index(), index=False)
+
+# %% [markdown]
+# ## References
+#
+# - J. Landon, S. Özekici and R. Soyer (2016). *Bayesian Analysis of Markov Modulated Queues with
+#   Abandonment*. Technical Report TR-2016-1, The George Washington University. Its introduction
+#   traces Bayesian work on queues back to McGrath, Gross and Singpurwalla (1987).
