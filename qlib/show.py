@@ -44,12 +44,18 @@ def number(value: float, digits: int = 3) -> str:
         return "–"
     if np.isfinite(value) and abs(value) >= 10 ** (digits - 1):
         return f"{value:,.0f}"
-    return f"{value:#.{digits}g}" if value else "0"
+    return f"{value:#.{digits}g}".rstrip(".") if value else "0"
 
 
-def table(frame: pd.DataFrame, digits: int = 3, *, index: bool = True) -> None:
-    """Show a table with its numbers rounded for reading."""
-    options = {"float_format": lambda value: number(value, digits), "na_rep": "–", "index": index}
+def table(
+    frame: pd.DataFrame, digits: int = 3, *, decimals: int | None = None, index: bool = True
+) -> None:
+    """Show a table with its numbers rounded to `digits` figures, or else to `decimals` places."""
+
+    def rounded(value: float) -> str:
+        return number(value, digits) if decimals is None else f"{value:z,.{decimals}f}"
+
+    options = {"float_format": rounded, "na_rep": "–", "index": index}
     with pd.option_context("display.max_colwidth", None):
         _display(frame.to_html(border=0, escape=True, **options), frame.to_string(**options))
 

@@ -6,7 +6,6 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 matplotlib.use("Agg")
-os.environ["QLIB_PROGRESS"] = "0"
 settings.register_profile(
     "qlib",
     derandomize=True,

@@ -18,13 +18,20 @@ class _Renderer(IPythonRenderer):
     """Formulas become MathML, which browsers draw themselves; links to lessons lead to pages."""
 
     def block_math(self, body: str) -> str:
-        return convert(body, display="block")
+        return _mathml(body, "block")
 
     def inline_math(self, body: str) -> str:
-        return convert(body)
+        return _mathml(body, "inline")
 
     def link(self, text: str, url: str, title: str | None = None) -> str:
         return super().link(text, re.sub(r"^([\w/.]+)\.ipynb", r"\1.html", url), title)
+
+
+def _mathml(latex: str, display: str) -> str:
+    markup = convert(latex, display=display)
+    # The converter leaves out the spaces that TeX puts round a tilde and after a function's name.
+    markup = re.sub(r"<m[io]>(~|&#x0007E;)</m[io]>", "<mo>&#x223C;</mo>", markup)
+    return re.sub(r"(<mi>(log|exp)</mi>)(?=<m[ins])", r'\1<mspace width="0.17em"/>', markup)
 
 
 def markdown(source: str) -> str:

@@ -1,5 +1,7 @@
 """`qlib.report` and `qlib.report_each`: from a file to a page, leaving earlier pages whole."""
 
+import inspect
+import itertools
 import json
 import os
 import re
@@ -78,8 +80,9 @@ def report_each(
             continue
         for queue in queues:
             name = plain = _name(notebook, file, queue)
+            repeat = itertools.count(2)
             while name.casefold() in taken:
-                name = f"{plain}-{len(rows) + len(name) - len(plain) + 1}"
+                name = f"{plain}-{next(repeat)}"
             taken.add(name.casefold())
             values = {**(parameters or {}), "data": file}
             values |= {} if queue is None else {"where": {by: queue}}
@@ -94,8 +97,6 @@ def report_each(
 
 
 def _queues(file: PathLike, by: str, parameters: Mapping[str, Any]) -> list[str]:
-    import inspect
-
     from qlib.logs import read_log
 
     if parameters.get("where") is not None:

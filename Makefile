@@ -1,0 +1,79 @@
+# Every target sets up what it needs: in .venv, or in the conda environment if that is active.
+PYTHON ?= python3
+NOTEBOOK ?= calls
+JOBS ?= auto
+REPLICATES ?= 1000
+
+ifeq ($(QLIB_ENVIRONMENT),conda)
+ENV := $(CONDA_PREFIX)
+else
+ENV := .venv
+endif
+PY := $(ENV)/bin/python
+READY := $(ENV)/.qlib
+KERNELS := $(shell grep -rl --include='*.py' 'qlib._jit' qlib)
+# Tests and notebooks run side by side, and a thread pool in each would only fight the others.
+QUIET := QLIB_PROGRESS=0 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+
+.PHONY: help report test lint lab notebooks site bench calibrate check-wheel clean
+
+help: ## List the targets
+	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{ printf "make %-12s %s\n", $$1, $$2 }'
+
+report: $(READY)-run $(READY)-kernels ## Write a report: [NOTEBOOK=calls] [DATA=log.csv] [PARAMS="name=value ..."]
+	@$(PY) -m qlib report "$(NOTEBOOK)" $(if $(DATA),--data "$(DATA)") $(if $(PARAMS),-p $(PARAMS))
+
+test: lint $(READY)-kernels ## Lint, check types, run the tests and re-run every notebook
+	$(QUIET) $(PY) -m pytest -q -n $(JOBS) --dist loadgroup tests
+	$(QUIET) $(PY) -m pytest -q -n $(JOBS) --dist loadscope notebooks \
+		--nbval --nbval-current-env --nbval-sanitize-with notebooks/sanitize.cfg
+
+lint: $(READY)-test ## Only ruff and mypy
+	$(PY) -m ruff check .
+	$(PY) -m ruff format --check .
+	$(PY) -m mypy
+
+lab: $(READY)-lab $(READY)-kernels ## Open the notebooks in JupyterLab
+	PATH="$(abspath $(ENV))/bin:$$PATH" $(PY) -m jupyterlab notebooks
+
+notebooks: $(READY)-run $(READY)-kernels ## Re-execute the notebooks from their .py sources: [ONLY=notebooks/06_slots.py]
+	$(PY) tools/execute_notebooks.py $(ONLY)
+
+site: $(READY)-run ## Build the lessons into linked pages that read offline, in site/
+	$(PY) tools/build_site.py site
+
+bench: $(READY)-test $(READY)-kernels .peers/numpyro/.ready .peers/elfi/.ready ## Measure speed and memory: [ONLY=modulated]
+	$(QUIET) $(PY) -m benchmarks $(ONLY)
+
+calibrate: $(READY)-run $(READY)-kernels ## Simulation-based calibration of every sampler: [REPLICATES=1000]
+	$(QUIET) $(PY) tools/calibrate.py $(REPLICATES) $(ONLY)
+
+check-wheel: $(READY)-run ## Install a wheel outside the checkout and run every report: [FROM=git]
+	$(PY) tools/check_install.py $(or $(FROM),wheel)
+
+clean: ## Remove the environments and caches; reports stay
+	rm -rf .venv .peers site .mypy_cache .pytest_cache .ruff_cache .hypothesis
+	find . -name __pycache__ -prune -exec rm -rf {} +
+
+.venv/bin/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "qlib needs Python 3.11 or later: try make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv || { rm -rf .venv; exit 1; }
+
+$(READY)-run: pyproject.toml | $(PY)
+	@echo "Installing qlib into $(ENV); this happens once."
+	$(PY) -m pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
+
+$(READY)-test $(READY)-lab: $(READY)-%: $(READY)-run
+	$(PY) -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	@touch $@
+
+# numba does not notice when a kernel's callee changes in another file.
+$(READY)-kernels: $(KERNELS) | $(PY)
+	@find qlib -name '*.nb[ic]' -delete
+	@touch $@
+
+.peers/%/.ready: benchmarks/peers/%.txt
+	$(PYTHON) -m venv .peers/$*
+	.peers/$*/bin/python -m pip install --quiet --disable-pip-version-check --requirement $<
+	@touch $@

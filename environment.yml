@@ -1,0 +1,43 @@
+# `conda env create && conda activate qlib`. A test keeps this in step with pyproject.toml.
+name: qlib
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - make
+  - charset-normalizer>=3.3
+  - distributed>=2025.1
+  - h5netcdf>=1.3
+  - h5py>=3.10
+  - hypothesis>=6.100
+  - ipykernel>=6.29
+  - jupyterlab>=4.2
+  - jupytext>=1.16
+  - matplotlib>=3.8
+  - mypy>=1.11
+  - nbconvert>=7.16
+  - nbval>=0.11
+  - numba>=0.61
+  - numpy>=2.0
+  - openpyxl>=3.1
+  - pandas>=2.2
+  - papermill>=2.6
+  - pyarrow>=16
+  - pytest>=8
+  - pytest-xdist>=3.6
+  - pyyaml>=6
+  - ruff>=0.6
+  - scipy>=1.13
+  - tqdm>=4.66
+  - xarray>=2025.1
+  - pip
+  - pip:
+      - arviz>=0.20
+      - arviz-stats>=0.6
+      - ciw>=3.2
+      - latex2mathml>=3.77
+      - python-calamine>=0.2
+      - --editable .
+variables:
+  # Tells the Makefile to use this environment and not to make a .venv.
+  QLIB_ENVIRONMENT: conda

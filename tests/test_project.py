@@ -1,0 +1,87 @@
+"""The repository keeps in step with itself: environments, notebook pairs, docs and layers."""
+
+import ast
+import re
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import jupytext
+import matplotlib.pyplot as plt
+import pytest
+import yaml
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(
+    {
+        path.with_suffix(".py")
+        for pattern in ("*.py", "*.ipynb", "reports/*.py", "reports/*.ipynb")
+        for path in (ROOT / "notebooks").glob(pattern)
+    }
+)
+MODELS = {"modulated", "mg1", "discrete", "network"}
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+def test_the_conda_environment_matches_pyproject():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    wanted = set(project["dependencies"]).union(*project["optional-dependencies"].values())
+    *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    extras = {f"python{project['requires-python']}", "make", "pip", "--editable ."}
+    assert {*conda, *pip["pip"]} == wanted | extras
+
+
+@pytest.mark.parametrize("source", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_pair_is_in_step_and_executed(source):
+    script, executed = jupytext.read(source), jupytext.read(source.with_suffix(".ipynb"))
+
+    def inputs(notebook):
+        return [(c.cell_type, c.source, c.metadata.get("tags", [])) for c in notebook.cells]
+
+    assert inputs(script) == inputs(executed), "edit the .py, then run `make notebooks`"
+    code = [cell for cell in executed.cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1))
+    assert sum("parameters" in tags for *_, tags in inputs(script)) == 1
+    assert not any(output.get("name") == "stderr" for cell in code for output in cell.outputs)
+
+
+@pytest.mark.parametrize("page", [*PAGES, *NOTEBOOKS], ids=lambda path: path.name)
+def test_links_and_named_tests_exist(page):
+    text = page.read_text("utf-8")
+    links = re.findall(r"\]\(([\w./-]+\.(?:md|ipynb|png|py|toml))(?:#[\w-]+)?\)", text)
+    assert [link for link in links if not (page.parent / link).exists()] == []
+    for file, name in re.findall(r"(tests/[\w/]+\.py)::(\w+)", text):
+        assert f"def {name}(" in (ROOT / file).read_text("utf-8")
+
+
+@pytest.mark.filterwarnings("error::qlib.QlibWarning")
+@pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda path: path.name)
+def test_the_code_in_the_docs_runs_without_warnings(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(python_blocks(page)), page.name, "exec"), {})
+    plt.close("all")
+
+
+def test_importing_qlib_loads_nothing_heavy():
+    code = "import sys, qlib; print({'numba', 'pandas', 'matplotlib'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_models_keep_apart_and_kernels_see_only_arrays():
+    for file in (ROOT / "qlib").rglob("*.py"):
+        imported = set()
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                imported |= {f"{node.module}.{alias.name}" for alias in node.names}
+        packages = {name.removeprefix("qlib.").split(".")[0] for name in imported}
+        if file.parent.name in MODELS:
+            assert packages & MODELS <= {file.parent.name}, file
+        if "_jit" in packages:
+            assert not packages & {"pandas", "matplotlib"}, file
