@@ -59,13 +59,15 @@ ax.set(xlabel="day", ylabel="arrivals per half hour")
 ax.set_title(f"{patients} simulated patients: half hours often hold several")
 plt.show()
 
-
 # %% [markdown]
 # ## Slots of one minute
 #
 # With slots this short, no two patients share one, and the last lesson applies as it stands.
 
 # %%
+by_minute = discrete.fit(discrete.from_times(np.diff(minute, prepend=-1), minutes), seed=seed)
+
+
 def draw_rates(fit, slot, truth, title):
     figure = fit.plot(["arrival_rate", "service_prob"], truth=truth)
     figure.axes[0].set_xlabel(f"λ (arrivals per {slot})")
@@ -75,7 +77,6 @@ def draw_rates(fit, slot, truth, title):
     plt.show()
 
 
-by_minute = discrete.fit(discrete.from_times(np.diff(minute, prepend=-1), minutes), seed=seed)
 draw_rates(
     by_minute,
     "minute",
@@ -170,7 +171,6 @@ ax.set(xlabel="patients present", ylabel="probability", title="The two routes ag
 ax.legend()
 plt.show()
 
-
 # %% [markdown]
 # The huddle is the route's weakness. Roots that are close give equations that are nearly the same,
 # and with more servers rounding error takes over (exercise 2).
@@ -195,6 +195,10 @@ plt.show()
 # of them to come free. The paper's own (2.10) allows for that, and it holds for batches too.
 
 # %%
+log = discrete.simulate(arrival_rate, service_prob, servers, "poisson", slots=1_000_000, seed=seed)
+waits = (log["start"] - log["arrival"]).to_numpy(int)
+
+
 def printed_wait(z):
     b = service_prob * z / (1 - (1 - service_prob) * z)
     ahead_in_batch = (1 - laws.arrivals(b)) / (arrival_rate * (1 - b))
@@ -202,8 +206,6 @@ def printed_wait(z):
 
 
 printed, right = discrete.invert(printed_wait, 3000), discrete.invert(laws.wait, 3000)
-log = discrete.simulate(arrival_rate, service_prob, servers, "poisson", slots=1_000_000, seed=seed)
-waits = (log["start"] - log["arrival"]).to_numpy(int)
 
 k = np.arange(3000)
 figure, ax = plt.subplots()

@@ -55,6 +55,9 @@ def solve(
     if not queue.capacity:
         # Nearer to 1 than this, rounding could tip the load over; the queue is in the billions.
         rates[:, 0] = np.minimum(rates[:, 0], _HIGHEST_LOAD * queue.servers * rates[:, 1])
+    elif queue.servers == 1 and not queue.poisson and (rates == 1).all():
+        # One comes and one goes in every slot, so a queue that starts empty never forms.
+        queue = queue._replace(capacity=1)
     table = np.empty((len(rates), len(COLUMNS)))
     if one_of("method", method, ("direct", "roots")) == "roots":
         for draw, (rate, prob) in enumerate(rates):

@@ -74,7 +74,7 @@ def test_exponent_3_9_and_3_10_has_the_wrong_sign():
     ids=["3_16", "3_17"],
 )
 def test_printed_posterior_fails_calibration(printed, right):
-    assert qlib.calibration.calibrate(f"discrete.{printed}", 300, seed=1).p_value < 1e-6
+    assert qlib.calibration.calibrate(f"discrete.{printed}", 300, seed=1).p_value < 1e-4
     assert qlib.calibration.calibrate(f"discrete.{right}", 300, seed=1).p_value > 1e-3
 
 

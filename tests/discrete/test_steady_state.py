@@ -125,6 +125,10 @@ def test_a_huge_buffer_is_as_good_as_none_and_an_overloaded_one_stays_full():
     assert mean(full.wait) == pytest.approx(full.mean_wait)
 
 
+def test_a_clockwork_queue_that_starts_empty_never_forms():
+    assert discrete.steady_state(1, 1, 1, capacity=3).occupancy.tolist() == [0, 1, 0, 0]
+
+
 def within_error(values, expected):
     batches = np.array([batch.mean() for batch in np.array_split(np.asarray(values, float), 30)])
     return abs(batches.mean() - expected) < 4.5 * stats.sem(batches)
