@@ -43,6 +43,9 @@ class Bench(NamedTuple):
     moves: Moves
     alpha: np.ndarray  # (2, state)
     links: np.ndarray  # (state of any layer, 3) the state before it, and the leg and route between
+    source: np.ndarray  # (route,) the node that it leaves
+    leads_to: np.ndarray  # (node, node) whether any routes lead from one to the other
+    awaited: np.ndarray  # (event,) for a leg, the node that its next pinned move leaves, or -1
 
 
 class Tuning(NamedTuple):
@@ -150,10 +153,13 @@ def resample(
     """
     layers, moves, alpha, links = bench.layers, bench.moves, bench.alpha, bench.links
     layers.rows[0, 0, SIZE] = layers.rows[0, 0, DONE] = 0
+    _link_pins(grid, bench)
     alpha[0, 0], base, size, total = 1.0, 0, 1, 1.0
     for tick in range(len(grid)):
         step, seen, pinned = int(grid[tick, STEP]), grid[tick, SEEN] > 0, grid[tick, PINNED] > 0
         only = (int(grid[tick, LEG]), int(grid[tick, ROUTE])) if pinned else (ANY, ANY)
+        if pinned and only[1] != VIRTUAL:
+            bench.awaited[only[0]] = int(grid[tick, WIDTH])
         may_move = not pinned or only[1] != VIRTUAL
         may_stay = not seen and (not pinned or only[1] == VIRTUAL)
         side, filled, scale, total = 1 - tick % 2, ZERO, 1 / total, 0.0
@@ -167,6 +173,10 @@ def resample(
                 else:
                     row, leg, route = moves.rows[move], moves.leg[move], moves.route[move]
                     rate = moves.share[move] * rates.route[route]
+                    # A task that could no longer make its next pinned move is a dead end.
+                    awaited = -1 if seen else bench.awaited[leg]
+                    if awaited >= 0 and not bench.leads_to[rules.target[route], awaited]:
+                        continue
                 target = find_or_add(layers, side, filled, row)
                 if target == filled:
                     alpha[side, target], filled = 0.0, filled + 1
@@ -186,6 +196,18 @@ def resample(
     for tick in range(len(grid) - 1, -1, -1):
         grid[tick, LEG], grid[tick, ROUTE], base = links[base, 1], links[base, 2], links[base, 0]
     return True
+
+
+@leaf
+def _link_pins(grid: np.ndarray, bench: Bench) -> None:
+    """Note each leg's first pinned move, and lend each pin's WIDTH to the one that follows it."""
+    for step in range(int(grid[0, STEP]), int(grid[-1, STEP]) + 1):
+        bench.awaited[step] = -1
+    for tick in range(len(grid) - 1, -1, -1):
+        if grid[tick, PINNED] and grid[tick, ROUTE] != VIRTUAL:
+            leg = int(grid[tick, LEG])
+            grid[tick, WIDTH] = bench.awaited[leg]
+            bench.awaited[leg] = bench.source[int(grid[tick, ROUTE])]
 
 
 @leaf

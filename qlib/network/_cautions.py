@@ -41,7 +41,9 @@ def swap_notes(model: Model, rng: np.random.Generator) -> list[str]:
     exact = Exact(trial, np.arange(len(trial.line.pieces)), MAX_STATES)
     values = exact.log_likelihood(np.array([theta] + [theta[swap] for _, swap in swaps]))
     same = np.abs(values[1:] - values[0]) < 1e-7
-    found = {swap.tobytes(): words for (words, swap), hit in zip(swaps, same, strict=True) if hit}
+    found: dict[bytes, str] = {}
+    for words, swap in itertools.compress(swaps, same):
+        found.setdefault(swap.tobytes(), words)
     return [
         f"The rates cannot be identified: exchanging {words} leaves the likelihood unchanged, so "
         "no amount of data like these can tell them apart. Put them in `order`, fix one, or log "
@@ -151,10 +153,10 @@ def engine_notes(chains: list[NetworkChain], method: str) -> list[str]:
         return []
     line, pieces, notes = chains[0].model.line, samplers[0].pieces, []
     if method == "auto":
+        share = np.diff(line.pieces[pieces]).sum() / len(line.run)
         notes.append(
-            f"{len(pieces):,} of the log's {len(line.pieces):,} busy stretches, with "
-            f"{np.diff(line.pieces[pieces]).sum() / len(line.run):.0%} of its events, have too "
-            "many states for the exact engine, and were left to the slower auxiliary sampler."
+            f"The slower auxiliary sampler took {len(pieces):,} of the log's {len(line.pieces):,} "
+            f"busy stretches ({share:.0%} of its events), which had too many states to list."
         )
     abandoned = np.mean([sampler.abandoned / sampler.sweeps for sampler in samplers], axis=0)
     if (stalled := np.sum(abandoned > 0.5)) > 0:

@@ -8,6 +8,7 @@ the chain therefore also proposes fresh parameters, and judges them with those p
 import copy
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -17,6 +18,7 @@ from qlib._mixture import Mixture
 from qlib.network._coordinates import Coordinates
 from qlib.network._engines import Auxiliary, Exact
 from qlib.network._model import Model
+from qlib.network._plateau import PlateauProposal, loose_coordinates
 from qlib.network._values import fixed_values
 
 _BLOCK = 64
@@ -54,6 +56,37 @@ class Posterior:
         return density if given is None else density + _path_density(values, given)
 
 
+@dataclass
+class _Offer:
+    point: np.ndarray
+    values: np.ndarray
+    density: float  # from the prior and the exact pieces
+    proposed: dict[type, float] = field(default_factory=dict)  # log densities, by kind of proposal
+
+
+class _Offers:
+    """Draws from one proposal. They do not depend on the chain, so a block is judged at once."""
+
+    def __init__(self, proposal: Mixture | PlateauProposal) -> None:
+        self.proposal, self.kind = proposal, type(proposal)
+        self.waiting: list[_Offer] = []
+
+    def next(self, posterior: Posterior, rng: np.random.Generator) -> _Offer:
+        if not self.waiting:
+            points = self.proposal.sample(rng, _BLOCK)
+            columns = points, *posterior.evaluate(points), self.proposal.log_density(points)
+            self.waiting = [
+                _Offer(point, values, density, {self.kind: proposed})
+                for point, values, density, proposed in zip(*columns, strict=True)
+            ]
+        return self.waiting.pop()
+
+    def weight(self, offer: _Offer) -> float:
+        if self.kind not in offer.proposed:
+            offer.proposed[self.kind] = self.proposal.log_density(offer.point[None])[0]
+        return offer.density - offer.proposed[self.kind]
+
+
 class NetworkChain:
     """A `Chain` whose draws are "theta", of shape (steps, parameter).
 
@@ -75,9 +108,8 @@ class NetworkChain:
         self.auxiliary = copy.deepcopy(auxiliary, {id(self.model): self.model})
         self.values = self.arrival_rates = np.empty(0)
         self.given = np.zeros((2, len(self.prior.index)))
-        self.proposal: Mixture | None = None
-        self.offers: list[tuple[np.ndarray, float]] = []
-        self.weight = math.nan
+        self.offers: list[_Offers] = []
+        self.here: _Offer | None = None
         self.tries, self.period, self.clock = 0, 1, 0
 
     def warm_up(self) -> None:
@@ -99,13 +131,16 @@ class NetworkChain:
             if self.auxiliary:
                 self.auxiliary.tune()
         if self.exact.graphs and len(self.values):
-            self._fit_proposal(np.mean(history[len(history) // 2 :], axis=0), drawn + self.given)
+            given = np.mean(history[len(history) // 2 :], axis=0)
+            self._fit_proposals(given, drawn[0] + given[0])
             accepted = 0.0
             for _ in range(_BLOCK):
                 sweep()
                 accepted += (self._propose() + self._propose()) / (2 * _BLOCK)
             self.tries = 1 if not 0.05 < accepted < 0.6 else min(4, math.ceil(0.8 / accepted))
-            self.period = 1 if accepted < 0.2 else 4 if accepted < 0.4 else 32
+            self.period = (
+                1 if accepted < 0.2 else 4 if accepted < 0.35 else round(200 * accepted**2)
+            )
 
     def advance(self, steps: int) -> dict[str, np.ndarray]:
         """The next draws."""
@@ -151,7 +186,7 @@ class NetworkChain:
             counts, exposure = self._draw_exact_paths() + self.given
             values = self.prior.update(self.values, counts, exposure, self.rng)
             if self._moderate(values):
-                self.values, self.weight = values, math.nan
+                self.values, self.here = values, None
 
     def _moderate(self, values: np.ndarray) -> bool:
         if not self.exact.graphs:
@@ -159,38 +194,39 @@ class NetworkChain:
         fastest = values.max(initial=0, where=self.prior.is_rate)
         return fastest * self.model.typical_stay < _MOST_TICKS_PER_EVENT
 
-    def _fit_proposal(self, given: np.ndarray, totals: np.ndarray) -> None:
-        coordinates = self.posterior.coordinates
-        tuner = Metropolis(
-            partial(self.posterior.log_density, given=given),
-            coordinates.to_points(self.values),
-            self.rng,
-            scale=2 / np.sqrt(2 + totals[0, coordinates.kept]),
-        )
+    def _fit_proposals(self, given: np.ndarray, counts: np.ndarray) -> None:
+        coordinates, prior = self.posterior.coordinates, self.prior
+        log_density = partial(self.posterior.log_density, given=given)
+        scale = 2 / np.sqrt(2 + counts[coordinates.kept])
+        tuner = Metropolis(log_density, coordinates.to_points(self.values), self.rng, scale=scale)
         tuner.warm_up()
-        self.proposal = tuner.proposal
+        self.offers = [_Offers(tuner.proposal)]
+        near = np.log(np.minimum(self.values, 10 / self.model.typical_stay))[coordinates.kept]
+        open_ended = prior.is_rate & ~coordinates.capped
+        far = np.where(open_ended, np.log(prior.shape / prior.rate), -np.inf)[coordinates.kept]
+        if len(loose := loose_coordinates(log_density, tuner.position, near, far)):
+            plateau = PlateauProposal(tuner.outline, loose, near, far)
+            plateau.adapt(log_density, self.rng)
+            self.offers.append(_Offers(plateau))
         self.values = coordinates.to_values(tuner.position[None])[0][0]
 
-    def _weigh(self, points: np.ndarray) -> list[tuple[np.ndarray, float]]:
-        """The unknowns at each point, with its log importance weight from the exact pieces."""
-        assert self.proposal is not None
-        values, density = self.posterior.evaluate(points)
-        return list(zip(values, density - self.proposal.log_density(points), strict=True))
-
     def _propose(self) -> bool:
-        """One independence Metropolis step. Offers are weighed a block at a time, side by side."""
-        assert self.proposal is not None
-        if math.isnan(self.weight):
+        """One independence Metropolis step from each proposal; whether any was accepted."""
+        if self.here is None:
             point = self.posterior.coordinates.to_points(self.values)
-            self.weight = self._weigh(point[None])[0][1]
-        self.offers = self.offers or self._weigh(self.proposal.sample(self.rng, _BLOCK))
-        values, weight = self.offers.pop()
-        gain = weight - self.weight
-        if self.auxiliary and weight > -math.inf:
-            gain += _path_density(values, self.given) - _path_density(self.values, self.given)
-        if accepted := bool(gain > -self.rng.standard_exponential()):
-            self.values, self.weight = values, weight
-        return accepted
+            self.here = _Offer(point, self.values, self.posterior.log_density(point[None])[0])
+        start = self.here
+        for offers in self.offers:
+            offer = offers.next(self.posterior, self.rng)
+            if offer.density == -math.inf:
+                continue
+            gain = offers.weight(offer) - offers.weight(self.here)
+            if self.auxiliary:
+                gain += _path_density(offer.values, self.given)
+                gain -= _path_density(self.values, self.given)
+            if gain > -self.rng.standard_exponential():
+                self.here, self.values = offer, offer.values
+        return self.here is not start
 
     def _draw_arrival_rates(self) -> np.ndarray:
         prior, layout = self.model.arrival_prior, self.model.layout

@@ -1,6 +1,7 @@
 """The two engines as objects: they own the kernels' memory, and share the pieces of a log."""
 
 import numpy as np
+from scipy import special
 
 from qlib._errors import QlibError
 from qlib._tasks import checkpoint
@@ -14,8 +15,9 @@ from qlib.network._states import make_layers, make_moves
 
 MAX_STATES = 20_000
 """The default budget: states in any one gap. The other limits on memory are multiples of it."""
-_PIECE_BUDGETS, _LOG_BUDGETS, _STATES_PER_EVENT = 50, 150, 10
+_PIECE_BUDGETS, _LOG_BUDGETS, _STATES_PER_EVENT = 10, 25, 10
 _LANES = 64
+_WIDTH = 12
 _NOTHING_KEPT = np.empty((2, 0))
 
 
@@ -67,11 +69,14 @@ class Exact:
     def log_likelihood(self, thetas: np.ndarray) -> np.ndarray:
         """The log likelihood of these pieces for θ of shape (n, parameter), less the constant."""
         total = np.zeros(len(thetas))
+        # The fastest lane sets the cost of its batch, so like goes with like.
+        order = np.argsort(thetas[:, self.model.layout.rate].max(axis=1))
         for first in range(0, len(thetas), _LANES):
-            rates = self.model.rates(thetas[first : first + _LANES].T)
+            batch = order[first : first + _LANES]
+            rates = self.model.rates(thetas[batch].T)
             for graph in self.graphs:
                 checkpoint()
-                total[first : first + _LANES] += forward(graph, rates, _NOTHING_KEPT)
+                total[batch] += forward(graph, rates, _NOTHING_KEPT)
         return total
 
     def draw(self, theta: np.ndarray, tally: Tally, rng: np.random.Generator) -> np.ndarray:
@@ -94,8 +99,7 @@ class Auxiliary:
     """The paper's sampler on some `pieces`, with its current `path`.
 
     Args:
-        p: The chance of an auxiliary observation. None starts at one half, and lets `tune` raise
-            it in each piece that needs more.
+        p: The chance of an auxiliary observation. None lets `tune` choose it for each piece.
         omega: The dominating rate Ω, as a multiple of the largest total rate.
     """
 
@@ -105,7 +109,7 @@ class Auxiliary:
         self.model, self.pieces, self.omega, self.tunable = model, pieces, omega, p is None
         # The budget that sent a piece here may be far too small to filter it.
         self.max_states = max(max_states, MAX_STATES)
-        self.p = np.full(len(pieces), 0.5 if p is None else p)
+        self.p = np.full(len(pieces), 0.9 if p is None else p)
         self.abandoned, self.sweeps = np.zeros(len(pieces), np.int64), 0
         self.peak = model.line.peak[pieces]
         self.busiest = np.minimum(self.peak[:, None], model.layout.servers).astype(float)
@@ -114,10 +118,16 @@ class Auxiliary:
     def bench(self) -> _auxiliary.Bench:
         """Scratch space for `sweep`."""
         tasks, longest = int(self.peak.max()), np.diff(self.model.line.pieces[self.pieces]).max()
-        layers = make_layers(self.max_states, tasks)
-        links = np.empty((100 * (self.max_states + longest), 3), np.int32)
-        alpha = np.empty((2, len(layers.slot)))
-        return _auxiliary.Bench(layers, make_moves(self.model.rules, tasks), alpha, links)
+        layers = make_layers(self.max_states // 10, tasks)
+        return _auxiliary.Bench(
+            layers=layers,
+            moves=make_moves(self.model.rules, tasks),
+            alpha=np.empty((2, len(layers.slot))),
+            links=np.empty((20 * self.max_states + 100 * longest, 3), np.int32),
+            source=np.append(self.model.layout.source, -1),
+            leads_to=self.model.layout.leads_to,
+            awaited=np.empty(len(self.model.line.run), np.int64),
+        )
 
     def dominating(self, node_rates: np.ndarray) -> np.ndarray:
         """Ω for each piece: `omega` times a bound on the total rate of its states."""
@@ -137,9 +147,14 @@ class Auxiliary:
         return tally
 
     def tune(self) -> None:
-        """Pin more moves in the pieces whose last updates were abandoned, and start a new count."""
+        """Steer each piece's p towards a filter of modest width, and start a new count."""
         if self.tunable:
-            self.p = np.where(self.abandoned > 0, np.minimum(0.99, 0.3 + 0.7 * self.p), self.p)
+            steps = self.path[:, _auxiliary.STEP]
+            starts = np.searchsorted(steps, self.model.line.pieces[self.pieces, 0])
+            widths = np.add.reduceat(self.path[:, _auxiliary.WIDTH], starts)
+            widths /= np.diff(starts, append=len(steps))
+            change = np.where(self.abandoned > 0, 0.5, 0.15 * np.tanh(widths / _WIDTH - 1))
+            self.p = np.clip(special.expit(special.logit(self.p) + change), 0.05, 0.99)
         self.abandoned[:], self.sweeps = 0, 0
 
     def _first_path(self, piece: int) -> np.ndarray:

@@ -57,8 +57,8 @@ def fit(
         windows: When arrivals were watched for: one (start, end) pair for every run, or a table of
             run, start and end. By default, from each run's first arrival to its last event.
         max_states: The most states that the graph may have between two events.
-        p: The auxiliary sampler's chance of pinning a move. By default one half, or more in any
-            piece that needs it to fit in memory.
+        p: The auxiliary sampler's chance of pinning a move. By default it is tuned for each piece
+            of the log during warm-up.
         omega: Its dominating rate Ω, as a multiple of the largest total service rate.
         draws: For each chain. By default the chains run until they have converged.
 
@@ -79,8 +79,9 @@ def fit(
         progress=progress,
         executor=executor,
         label="network",
+        first=600,
         # No length of chain would mend a symmetry.
-        most=2000 if swaps else 32_000,
+        most=2000 if swaps else 16_000,
     )
     theta = run.draws["theta"]
     pooled = theta.reshape(-1, theta.shape[-1])
@@ -118,9 +119,10 @@ def engines(
     max_states = whole("max_states", max_states, most=2_000_000)
     if positive("omega", omega) <= 1 or (p is not None and share("p", p, ends=True) == 1):
         raise QlibError("The path could never change unless omega is above 1 and p is below 1.")
-    pieces = np.arange(len(model.line.pieces))
     if method == "exact":
         return Exact.whole(model, max_states), None
+    # Quiet pieces go first, so that it is the crowded ones that find the budget spent.
+    pieces = np.argsort(model.line.peak, kind="stable")
     exact = Exact(model, pieces if method == "auto" else pieces[:0], max_states)
     rest = np.setdiff1d(pieces, exact.pieces)
     return exact, Auxiliary(model, rest, p, omega, max_states) if len(rest) else None

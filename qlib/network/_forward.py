@@ -20,6 +20,7 @@ from qlib.network._states import ZERO
 _vector_leaf = _compiler(_nrt=False, fastmath=_REORDER)
 
 _TOLERANCE = 1e-11
+_LARGEST_MATRIX = 4_000_000
 _LONGEST_STRIDE = 200.0
 """The largest Ωt that one series covers: its sum stays below exp(200)."""
 
@@ -78,7 +79,7 @@ def forward(graph: Graph, rates: Rates, kept: np.ndarray) -> np.ndarray:
         if time > 0:
             reach = _load_gap(graph, rates, layer, work)
             if _squaring_is_cheaper(reach, size, len(edges), lanes):
-                _square(edges, size, time, work)
+                _square(edges, size, time, reach, work)
             elif size > 1 or len(edges):
                 strides = int(reach / _LONGEST_STRIDE) + 1
                 for stride in range(strides):
@@ -154,58 +155,70 @@ def _series(edges: np.ndarray, size: int, time: float, tolerance: float, work: _
 
 @_vector_leaf
 def _squaring_is_cheaper(reach: float, size: int, edges: int, lanes: int) -> bool:
-    if reach < 50 or size > 500:
+    if reach < 50 or size * size * lanes > _LARGEST_MATRIX:
         return False
     entries = 2 * size + edges
-    squaring = size**3 * math.log(reach) + 10 * entries * (size + 8) + 1000
-    return lanes * squaring < reach * entries * (lanes / 3 + 3)
+    return size**3 * math.log(reach) + 12 * size * entries < reach * entries
 
 
 @fast_kernel
-def _square(edges: np.ndarray, size: int, time: float, work: _Work) -> None:
+def _square(edges: np.ndarray, size: int, time: float, reach: float, work: _Work) -> None:
     """Cross a long gap by repeated squaring, at a cost that grows with the log of its length."""
-    for lane in range(len(work.spare)):
-        # The lanes of `power` are the columns of a matrix, which starts as the identity.
-        power, fastest = _make_work(size, len(edges), size), 0.0
+    alpha, shift, lanes = work.alpha, work.spare, len(work.spare)
+    halvings = int(math.log2(reach)) + 2
+    matrix, product = np.empty((size, size, lanes)), np.empty((size, size, lanes))
+    start, log_scale = np.empty((size, lanes)), np.empty(lanes)
+    for lane in range(lanes):
+        # Growth at the slowest state's pace is taken out, so the powers seldom need rescaling.
+        log_scale[lane] = 0.0
         for state in range(size):
-            fastest = max(fastest, work.stay[state, lane])
-            for column in range(size):
-                power.alpha[state, column] = state == column
-                power.stay[state, column] = work.stay[state, lane]
-        for edge in range(len(edges)):
-            fastest = max(fastest, work.flow[edge, lane])
-            for column in range(size):
-                power.flow[edge, column] = work.flow[edge, lane]
-        halvings = int(math.log2(1 + fastest * time)) + 1
-        _series(edges, size, time * 0.5**halvings, 1e-17, power)
-        matrix, product, log_scale = power.alpha, power.stay, 0.0
-        for _ in range(halvings):
-            log_scale = 2 * log_scale + _self_product(matrix, product)
-            matrix, product = product, matrix
+            start[state, lane] = alpha[state, lane]
+            log_scale[lane] = max(log_scale[lane], work.stay[state, lane] * time * 0.5**halvings)
+        shift[lane] = math.exp(-log_scale[lane])
+    for row in range(size):
         for state in range(size):
-            for column in range(size):
-                power.spare[state] += matrix[state, column] * work.alpha[column, lane]
+            for lane in range(lanes):
+                alpha[state, lane] = shift[lane] * (state == row)
+        _series(edges, size, time * 0.5**halvings, 1e-17, work)
         for state in range(size):
-            work.alpha[state, lane] = power.spare[state]
-        work.log_scale[lane] += log_scale
+            for lane in range(lanes):
+                matrix[row, state, lane] = alpha[state, lane]
+    for _ in range(halvings):
+        for row in range(size):
+            _times_matrix(matrix[row], matrix, product[row])
+        matrix, product = product, matrix
+        _rescale_square(matrix, log_scale, shift)
+    _times_matrix(start, matrix, alpha)
+    for lane in range(lanes):
+        work.log_scale[lane] += log_scale[lane]
 
 
 @_vector_leaf
-def _self_product(matrix: np.ndarray, product: np.ndarray) -> float:
-    """Square a matrix, scale the result to sum to one, and return the log of the scale."""
-    size, total = len(matrix), 0.0
+def _times_matrix(vector: np.ndarray, matrix: np.ndarray, product: np.ndarray) -> None:
+    size, _, lanes = matrix.shape
+    for column in range(size):
+        for lane in range(lanes):
+            product[column, lane] = 0.0
+        for row in range(size):
+            for lane in range(lanes):
+                product[column, lane] += vector[row, lane] * matrix[row, column, lane]
+
+
+@_vector_leaf
+def _rescale_square(matrix: np.ndarray, log_scale: np.ndarray, total: np.ndarray) -> None:
+    size, _, lanes = matrix.shape
+    for lane in range(lanes):
+        total[lane], log_scale[lane] = 0.0, 2 * log_scale[lane]
     for row in range(size):
         for column in range(size):
-            product[row, column] = 0.0
-        for middle in range(size):
-            for column in range(size):
-                product[row, column] += matrix[row, middle] * matrix[middle, column]
-        for column in range(size):
-            total += product[row, column]
-    for row in range(size):
-        for column in range(size):
-            product[row, column] /= total
-    return math.log(total)
+            for lane in range(lanes):
+                total[lane] += matrix[row, column, lane]
+    for lane in range(lanes):
+        if not 1e-20 < total[lane] < 1e20:
+            log_scale[lane] += math.log(total[lane])
+            for row in range(size):
+                for column in range(size):
+                    matrix[row, column, lane] /= total[lane]
 
 
 @_vector_leaf

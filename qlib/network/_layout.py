@@ -6,9 +6,11 @@ A *node* is a station and a class that can meet. Each class that arrives from ou
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from qlib._errors import QlibError, whole
 from qlib._limits import SERVERS
@@ -48,6 +50,14 @@ class Layout:
     def route_start(self) -> np.ndarray:
         """Each node's first route, and one past the last."""
         return np.searchsorted(self.source, np.arange(len(self.station) + 1))
+
+    @cached_property
+    def leads_to(self) -> np.ndarray:
+        """Whether a task at one node can be, now or later, at another. The last is the exit."""
+        size = len(self.station) + 1
+        routes = sparse.dok_array((size, size))
+        routes[self.source, self.target] = 1
+        return np.isfinite(sparse.csgraph.shortest_path(routes.tocsr(), unweighted=True))
 
     def destination(self, route: int) -> str:
         """Where a route leads, as a description writes it."""
@@ -209,10 +219,7 @@ def _check_flow(layout: Layout) -> None:
             raise QlibError(
                 f"No task can reach {kind} {listing(idle)}. Add a route or an entry, or remove it."
             )
-    leaves = np.arange(len(layout.station) + 1) == len(layout.station)  # The last is the exit.
-    while not leaves[reaching := layout.source[leaves[layout.target]]].all():
-        leaves[reaching] = True
-    if not leaves.all():
+    if not (leaves := layout.leads_to[:, EXIT]).all():
         node = np.flatnonzero(~leaves)[0]
         raise QlibError(
             f"Class {layout.classes[layout.task_class[node]]} has no way out from station "

@@ -127,7 +127,7 @@ class Registry:
         name = self._known(f"the {where}", name)
         if name not in self.named:
             self.named[name] = len(self.parameters)
-            self.parameters.append(_unknown(f"parameter {name!r}", kind, self.declared[name]))
+            self.parameters.append(_unknown(f"{kind} {name!r}", kind, self.declared[name]))
         if (first := self.parameters[self.named[name]].kind) != kind:
             raise QlibError(f"{name!r} is used as both {first} and {kind}. Give each its own name.")
         return self.named[name]
