@@ -97,7 +97,7 @@ def backtest(
         raise QlibError("The later days share no opening hours with the earlier ones. Hold more.")
     ranges = {"qlib": bounds[::2], **_rivals(fit, tail, held)}
     calls = table["calls"].to_numpy()[scored]
-    scores = {name: _score(calls, *pair[:, scored], tail) for name, pair in ranges.items()}
+    scores = {name: _score(calls, pair[:, scored], tail) for name, pair in ranges.items()}
     answered = not is_counts(log) and log["start"][later].notna().any()
     replayed = None
     if answered and "service_rate" in fit.posterior:
@@ -127,9 +127,8 @@ def _rivals(fit: Fit, tail: float, days: int) -> dict[str, np.ndarray]:
     }
 
 
-def _score(
-    calls: np.ndarray, lower: np.ndarray, upper: np.ndarray, tail: float
-) -> dict[str, float]:
+def _score(calls: np.ndarray, bounds: np.ndarray, tail: float) -> dict[str, float]:
+    lower, upper = bounds
     miss = np.maximum(lower - calls, 0) + np.maximum(calls - upper, 0)
     return {
         "coverage": float(np.mean(miss == 0)),

@@ -40,7 +40,7 @@ def _trial(rng: np.random.Generator, copies: int = 1) -> dict[str, tuple[float, 
     cells = make_cells(counts, np.ones(counts.shape), layout.day_numbers % 7)
     chain = ProfileChain(cells, make_design(layout, 3, typical=30.0), rng)
     chain.warm_up()
-    draws = chain.advance(200)
+    draws = chain.advance(100)
     names = [*SPREAD_NAMES, "ordinary spread", "surge spread", "lull spread"]
     names += [
         f"{state} {part}" for state in ("surge", "lull") for part in ("size", "entry", "exit")

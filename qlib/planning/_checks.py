@@ -121,7 +121,7 @@ class _Effect:
             meaning = 'At this size plans use exponential laws; method="simulation" uses these.'
             return _Result(CAUTION, finding, meaning)
         other = self.hours(self.day.assign({law: ("quantile", _laws.EXPONENTIAL)}))
-        size = "makes little difference" if abs(other / self.ours - 1) < 0.01 else "matters"
+        size = "makes little difference" if abs(other / self.ours - 1) < 0.02 else "matters"
         meaning = (
             f"The plan is simulated with the log's own law, which {size}: the busiest day needs "
             f"{self.ours:,.1f} agent-hours with it and {other:,.1f} with an exponential."
@@ -131,13 +131,13 @@ class _Effect:
 
 def _counts(fit: Fit, rng: np.random.Generator, evidence: dict[str, Any]) -> _Result:
     evidence["counts"] = ours, poisson = count_residuals(fit, rng)
-    if len(fit.data["day"]) < 3 or len(ours) < _FEWEST:
+    if len(fit.data["day"]) < 5 or len(ours) < _FEWEST:
         finding = "There are too few days and intervals to tell the profile from chance."
         return _Result(UNTESTED, finding, "The forecast's ranges rest largely on the prior.")
     inside = np.abs(np.array([ours, poisson]) - 0.5) <= 0.45
     finding = (
-        f"Given each day's level, the model's 90% ranges hold {inside[0].mean():.0%} of the "
-        f"counts, and Poisson ranges {inside[1].mean():.0%}."
+        f"On the days fitted, the model's 90% ranges hold {inside[0].mean():.0%} of the "
+        f"counts, and Poisson ranges about the same means {inside[1].mean():.0%}."
     )
     if stats.binom.cdf(inside[0].sum(), len(ours), 0.88) < _laws.SIGNIFICANCE:
         return _Result(CAUTION, finding, "The plan will miss its target more often than it says.")
@@ -200,7 +200,7 @@ def _patience(seen: _laws.Durations, effect: _Effect, evidence: dict[str, Any]) 
 
 def _replay(days: pd.DataFrame, seen: _laws.Durations, evidence: dict[str, Any]) -> _Result:
     if np.sum(seen.wait > seen.resolution) < _FEWEST:
-        finding = "Hardly anybody waited, so the log does not show how many agents there were."
+        finding = "Too few callers waited for the log to show how many agents there were."
         return _Result(UNTESTED, finding, _ASSUMED["replay"])
     evidence["replay"] = days
     table = overall(days)

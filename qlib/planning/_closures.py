@@ -10,6 +10,7 @@ from qlib.planning._grid import Counts, Grid
 # A stretch is closed if it brings under a tenth of the calls expected, and enough were expected.
 _SILENT_SHARE, _ENOUGH_CALLS = 0.1, 15.0
 _STRAY_SHARE = 0.02
+_NEAR_EMPTY_SHARE, _NEAR_EMPTY_CALLS = 0.05, 3.0
 _LONG_SECONDS = 3 * 3600
 _HOLIDAY_FACTOR, _HOLIDAY_SDS = 2.0, 4.0
 
@@ -34,6 +35,15 @@ def screen(counts: Counts, grid: Grid) -> tuple[Counts, np.ndarray]:
         )
     kept = Counts(counts.days[~unusual], counts.calls[~unusual], exposure[~unusual], notes)
     return kept, _usual_opening(kept)
+
+
+def near_empty(counts: Counts) -> np.ndarray:
+    """Intervals of the day that are open but all but unused, such as a bank's small hours.
+
+    A handful of calls there is a twentyfold surge, which the model would then expect at the peak.
+    """
+    usual = _usual_counts(counts)
+    return usual < min(_NEAR_EMPTY_SHARE * np.quantile(usual, 0.9), _NEAR_EMPTY_CALLS)
 
 
 def _usual_counts(counts: Counts) -> np.ndarray:

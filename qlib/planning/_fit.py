@@ -14,7 +14,7 @@ from qlib._fit import Fit, finish, labelled
 from qlib._tasks import checkpoint
 from qlib._windows import Hours
 from qlib.logs import as_log
-from qlib.planning._closures import screen
+from qlib.planning._closures import near_empty, screen
 from qlib.planning._density import SPREADS, Cells, environment, forward_backward, new_scores
 from qlib.planning._design import SPREAD_NAMES, STATES, Layout, make_cells, make_design
 from qlib.planning._grid import Counts, Grid, choose_grid, count_calls, dated
@@ -71,11 +71,12 @@ def fit(
     counts, opening = screen(count_calls(log, grid), grid)
     times = Times(log, handling_time, patience)
 
-    cells = make_cells(counts.calls, counts.exposure, counts.days.day_of_week.to_numpy())
+    idle = near_empty(counts)
+    cells = make_cells(counts.calls, counts.exposure * ~idle, counts.days.day_of_week.to_numpy())
     layout = Layout(
         (counts.days - counts.days[0]).days.to_numpy(), grid.intervals, grid.step / 3600
     )
-    typical = (counts.calls[counts.exposure > 0].sum() + 1) / counts.exposure.sum()
+    typical = (counts.calls[cells.exposure > 0].sum() + 1) / cells.exposure.sum()
     run = run_chains(
         partial(ProfileChain, cells, make_design(layout, int(states), typical)),
         draws=draws,
@@ -84,12 +85,14 @@ def fit(
         progress=progress,
         executor=executor,
         label="Fitting the profile",
-        ess=500,
-        first=600,
-        most=4800,
+        ess=450,
+        first=400,
+        most=3200,
     )
-    rate = np.where(opening, np.exp(run.draws["profile"]) * per_unit / grid.step, np.nan)
     rng = np.random.default_rng([run.seed, 1])
+    means = np.exp(run.draws["profile"])
+    means[..., idle] = _plain_means(counts, means.shape[:2], rng)[..., idle]
+    rate = np.where(opening, means * per_unit / grid.step, np.nan)
     rates = {name: per_unit * value for name, value in times.rates(rate.shape[:2], rng).items()}
     coords = _coords(counts, grid, int(states))
     posterior = labelled(
@@ -118,6 +121,12 @@ def fit(
     latent = xr.Dataset(_latent(cells, run.draws), coords)
     notes = (*counts.notes, *_short_history(counts), *times.notes)
     return finish(Fit("planning", posterior, data, latent, info=info, notes=notes))
+
+
+def _plain_means(counts: Counts, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Draws (chain, draw, 1, interval) of each interval's Poisson mean, under Jeffreys' prior."""
+    calls, days = (counts.calls * (counts.exposure > 0)).sum(axis=0), counts.exposure.sum(axis=0)
+    return rng.gamma(calls + 0.5, 1 / np.maximum(days, 1), (*size, 1, len(calls)))
 
 
 def _coords(counts: Counts, grid: Grid, states: int) -> dict[str, list[str]]:
@@ -149,7 +158,7 @@ def _latent(cells: Cells, draws: Draws) -> dict[str, Any]:
     ordinary: Any = 0.0
     for index, row in enumerate(scalars):
         world = environment(row[SPREADS:])
-        scores = new_scores(*cells.which.shape, len(world.shape))
+        scores = new_scores(len(levels[0]), profile.shape[2], len(world.shape))
         mean = np.exp(profile[index, cells.weekday] + levels[index, :, None]) * cells.exposure
         forward_backward(cells, np.log(np.where(mean > 0, mean, 1)), world, scores)
         states, ordinary = states + scores.states, ordinary + mean

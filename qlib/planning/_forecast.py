@@ -20,6 +20,9 @@ from qlib.planning._fit import fit as fit_profile
 from qlib.planning._grid import MOST_DAYS, Grid, seconds, wall_clock
 
 _HOURS, _INTERVAL = ("07:00", "24:00"), "30min"
+# A lognormal whose spread is itself in doubt has no mean: after a short log, one wild draw in
+# thousands would swamp every average.
+_MOST_OVER_MEDIAN = 8.0
 
 
 class States(NamedTuple):
@@ -57,7 +60,7 @@ def forecast(
     """
     seed, count = resolve_seed(seed), whole("draws", draws, most=_limits.DRAWS)
     ahead = isinstance(days, numbers.Real)
-    wanted = whole("days", days, most=MOST_DAYS) if ahead else _dates(days)
+    wanted: Any = whole("days", days, most=MOST_DAYS) if ahead else _dates(days)
     if isinstance(log, Fit):
         fit = expect(log, "planning")
         _check_grid(Grid(**fit.info["grid"]), hours, interval)
@@ -80,6 +83,7 @@ def forecast(
     closed, notes = _unseen_weekdays(past, dates, ahead)
     ordinary[:, closed] = 0
     ordinary *= _future_levels(sample, past, dates, rng)[:, :, None]
+    ordinary = np.minimum(ordinary, _MOST_OVER_MEDIAN * np.median(ordinary, axis=0))
     expected = _modulate(ordinary, States(*(sample[name] for name in States._fields)), rng)
 
     spread = fit.info["handling_spread"]

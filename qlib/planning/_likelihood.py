@@ -43,5 +43,6 @@ def log_likelihood(
     initial = np.maximum(np.linalg.lstsq(balance, np.ones(len(factor)))[0], 0)
     cells = make_cells(counts, seen, np.zeros(len(counts)))
     world = Environment(factor, spread**-2, moves, initial)
-    total = forward_backward(cells, np.log(means), world, new_scores(*counts.shape, len(factor)))
+    scores = new_scores(counts.shape[0], counts.shape[1], len(factor))
+    total = forward_backward(cells, np.log(means), world, scores)
     return float(total - special.gammaln(counts[seen] + 1).sum())

@@ -109,7 +109,7 @@ def plot_profile(fit: Fit) -> Figure:
     axes["L"].errorbar(days, middle, [middle - low, high - middle], fmt="o", ms=3, color=BLUE)
     axes["L"].axhline(1, color=GREY, linewidth=0.8)
     axes["L"].set(title="The level: how busy each day was", ylabel="factor, with 90% range")
-    marks = days[:: -(-len(days) // 5)]
+    marks = pd.date_range(days[0], days[-1], freq=f"{(days[-1] - days[0]).days // 4 + 1}D")
     axes["L"].set_xticks(marks, marks.strftime("%d %b"))
     axes["L"].set_xlabel("day")
     _states(axes["S"], fit, days)
@@ -120,7 +120,7 @@ def _states(ax: Axes, fit: Fit, days: pd.DatetimeIndex) -> None:
     chances, labels = fit.latent["state_probability"], fit.data["interval"].to_numpy()
     closed = chances.isnull().any("state").to_numpy().T
     ax.imshow(closed, cmap=ListedColormap(["white", "0.88"]), vmin=0, vmax=1, aspect="auto")
-    key = [Patch(color="0.88", label="closed")] if closed.any() else []
+    key = [Patch(color="0.88", label="closed or\nnear-empty")] if closed.any() else []
     for state, colour in list(
         zip(chances["state"].to_numpy()[1:], (VERMILION, BLUE), strict=False)
     ):
@@ -153,7 +153,7 @@ def backtest(intervals: pd.DataFrame, level: float) -> Figure:
 
 
 def checks(evidence: dict[str, Any]) -> Figure:
-    painters = {
+    painters: dict[str, list[Any]] = {
         "counts": [_counts],
         "gaps": [_gaps],
         "service": [_service],

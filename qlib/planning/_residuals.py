@@ -34,7 +34,7 @@ def count_residuals(fit: Fit, rng: np.random.Generator) -> tuple[np.ndarray, np.
 
     Both are uniform if their law is right: a count is spread over the probability that it holds.
     """
-    seen = fit.data["exposure"].to_numpy() > 0
+    seen = fit.latent["ordinary_calls"].notnull().to_numpy()
     calls, mean = fit.data["calls"].to_numpy()[seen], fit.latent["ordinary_calls"].to_numpy()[seen]
     weight, factor, spread = (
         fit[name].mean(("chain", "draw")).to_numpy()[:, None]

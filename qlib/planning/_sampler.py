@@ -16,6 +16,8 @@ _ACCEPTANCE = 0.8
 _PATH_LENGTH = 2.2
 _MOST_LEAPS = 60
 _WINDOWS = (25, 50, 100)
+# Checking hundreds of rates for convergence costs about as much a draw as sampling them.
+_THINNING = 2
 
 
 class Tuning(NamedTuple):
@@ -101,7 +103,7 @@ class ProfileChain:
         self._run(50, gain=0.05)
 
     def advance(self, steps: int) -> Draws:
-        positions = self._run(steps, gain=0.0)
+        positions = self._run(_THINNING * steps, gain=0.0)[_THINNING - 1 :: _THINNING]
         scalars = positions[:, len(self.design.precision) :]
         profile, levels = profile_and_levels(self.design, positions)
         return {"profile": profile, "levels": levels, "scalars": scalars}

@@ -27,4 +27,4 @@ def quick_fit(log, **options):
     """One short chain, which is enough wherever the exact posterior is not the point."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", qlib.QlibWarning)
-        return planning.fit(log, **({"draws": 300, "chains": 1, "seed": 1} | options))
+        return planning.fit(log, **({"draws": 150, "chains": 1, "seed": 1} | options))

@@ -182,6 +182,15 @@ def test_stray_calls_do_not_open_the_weekend():
     assert (ahead["expected"][0].groupby("day").sum() > 0).values.tolist() == [1] * 5 + [0] * 2
 
 
+def test_one_busy_night_does_not_inflate_the_peak():
+    means = np.tile(np.r_[0.3, 0.3, 0.3, PROFILE[3:]], (15, 1))
+    means[6, :3] = 15
+    ahead = planning.forecast(quick_fit(counts_of(centre(calls=means)), hours=HOURS), 3, seed=1)
+    monday = ahead["expected"][:, -8:]
+    assert monday[:, 3].quantile(0.99) < 2.5 * PROFILE[3]
+    assert near(monday[:, 0], means[:, 0].mean())
+
+
 def test_hours_may_cross_midnight():
     nights = planning.scenario(PROFILE, DAYS, "22:00-02:00", handling_time="3min", draws=1, seed=1)
     fit = quick_fit(counts_of(nights), hours="22:00-02:00", draws=20)
@@ -192,7 +201,8 @@ def test_hours_may_cross_midnight():
 def test_a_single_day_says_how_little_it_shows(log):
     fit = quick_fit(log[log["arrival"] < DAYS[1]])
     assert "mostly from the prior" in fit.notes[0]
-    assert planning.forecast(fit, 1, seed=1)["expected"].sum("time").std() > 0.1 * PROFILE.sum()
+    totals = planning.forecast(fit, 7, seed=1)["expected"].groupby("day").sum()
+    assert (totals.std("draw") / totals.median("draw")).to_series().between(0.1, 1).all()
 
 
 @pytest.mark.parametrize(

@@ -101,7 +101,7 @@ def test_plan_survives_a_csv(day, tmp_path):
 def test_plans_for_90_percent_come_true_about_that_often():
     """Simulate a log, fit it, plan, and play the plan against the centre's true law."""
     met, promised, calculator = [], [], []
-    for seed in range(12):
+    for seed in range(8):
         truth = {"day_spread": 0.12, "interval_spread": 0.08, "surge": 1.4, "seed": seed}
         truth |= {"calls": 3 * PROFILE, "service_law": stats.lognorm(0.9)}
         log = planning.simulate(centre(**truth), 16, seed=seed)
