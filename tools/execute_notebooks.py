@@ -16,12 +16,11 @@ NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
 
 
 def refresh(source: Path) -> None:
-    """Rewrite `source` in jupytext's own form, and its .ipynb with fresh outputs."""
+    """Rewrite the .ipynb beside `source`, with fresh outputs."""
     done = execute(jupytext.read(source, fmt="py:percent"))
     done.metadata["jupytext"] = {"formats": "ipynb,py:percent", "notebook_metadata_filter": "-all"}
     with atomic(source.with_suffix(".ipynb")) as scratch:
         nbformat.write(done, scratch)
-    jupytext.write(done, source, fmt="py:percent")
 
 
 def main(names: list[str]) -> int:

@@ -52,12 +52,14 @@ def execute(
         request_save_on_cell_execute=False,
         kernel_manager_class=_OwnKernel,
         start_timeout=300,
+        shutdown_kernel="immediate",
         stderr_file=stderr,
         log_output=stderr is not None,
     )
     done.metadata = {"kernelspec": KERNEL, "language_info": {"name": "python"}}
     for number, cell in enumerate(done.cells):
-        cell.metadata = {"tags": cell.metadata.tags} if cell.metadata.tags else {}
+        kept = ("tags", "lines_to_next_cell")
+        cell.metadata = {key: cell.metadata[key] for key in kept if cell.metadata.get(key)}
         cell.id = f"cell-{number}"
     return done
 

@@ -22,6 +22,10 @@ from qlib._errors import QlibError, one_of
 from qlib._files import PathLike, atomic
 from qlib._reports._notebooks import open_report, parameter_lines
 from qlib._tasks import checkpoint, map_tasks
+from qlib.logs import read_log
+from qlib.logs._select import labels
+
+_MOST_QUEUES = 500
 
 
 class _Job(NamedTuple):
@@ -29,6 +33,7 @@ class _Job(NamedTuple):
     parameters: dict[str, Any]
     page: Path
     directory: Path
+    saves: bool
     progress: bool
 
 
@@ -97,14 +102,17 @@ def report_each(
 
 
 def _queues(file: PathLike, by: str, parameters: Mapping[str, Any]) -> list[str]:
-    from qlib.logs import read_log
-
     if parameters.get("where") is not None:
         raise QlibError("Give either `by` or the parameter `where`, not both.")
     options = inspect.signature(read_log).parameters
     log = read_log(file, **{name: value for name, value in parameters.items() if name in options})
-    column = log[one_of("column", by, map(str, log.columns))]
-    return sorted(column.astype("string").fillna("").unique())
+    queues = sorted(labels(log[one_of("column", by, map(str, log.columns))]).unique())
+    if len(queues) > _MOST_QUEUES:
+        raise QlibError(
+            f"{by} has {len(queues):,} different values, and the limit is {_MOST_QUEUES} reports "
+            "for a file. Split by a column that names the queue."
+        )
+    return queues
 
 
 def _name(notebook: PathLike, data: PathLike | None, queue: str | None = None) -> str:
@@ -118,13 +126,14 @@ def _job(
     notebook: PathLike, values: dict[str, Any], output: Path, name: str, progress: bool
 ) -> _Job:
     source = open_report(notebook)
-    known = [parameter for parameter in parameter_lines(source) if parameter != "save_to"]
+    known = parameter_lines(source)
+    saves = known.pop("save_to", None) is not None
     for parameter in values:
         one_of("parameter", parameter, known)
     page = output.expanduser() / f"{name}.html"
     if page.with_suffix(".ipynb").resolve() == Path(notebook).expanduser().resolve():
         raise QlibError(f"The report would overwrite {notebook}. Choose another output folder.")
-    return _Job(source, values, page, Path.cwd(), progress)
+    return _Job(source, values, page, Path.cwd(), saves, progress)
 
 
 def _attempt(job: _Job) -> dict[str, str]:
@@ -139,7 +148,7 @@ def _make(job: _Job) -> None:
     with tempfile.TemporaryDirectory(prefix="qlib-", ignore_cleanup_errors=True) as name:
         scratch = Path(name)
         values = dict(job.parameters)
-        if "save_to" in parameter_lines(job.notebook):
+        if job.saves:
             values["save_to"] = scratch / "saved"
         (scratch / "parameters.json").write_text(json.dumps(values, default=_plain), "utf-8")
         nbformat.write(job.notebook, scratch / "source.ipynb")

@@ -39,8 +39,8 @@ class Options:
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.columns = _pairs("columns", self.columns, "arrival:Time In,end:Out")
-        self.outcomes = _pairs("outcomes", self.outcomes, "resolved:served,voicemail:abandoned")
+        self.columns = pairs("columns", self.columns, "arrival:Time In,end:Out")
+        self.outcomes = pairs("outcomes", self.outcomes, "resolved:served,voicemail:abandoned")
         self.timezone = _zone(self.timezone)
         if self.dayfirst not in (None, True, False):
             raise QlibError(f"dayfirst must be True or False, not {self.dayfirst!r}.")
@@ -65,7 +65,7 @@ class Options:
             self.notes.append(sentence)
 
 
-def _pairs(name: str, given: Any, example: str) -> dict[Any, Any]:
+def pairs(name: str, given: Any, example: str) -> dict[Any, Any]:
     """A mapping, from itself or from "a:b,c=d". A bare item maps to its position."""
     if given is None or isinstance(given, Mapping):
         return dict(given or {})
@@ -75,14 +75,14 @@ def _pairs(name: str, given: Any, example: str) -> dict[Any, Any]:
         given = re.split(between, given.strip().strip("{}"))
     if not isinstance(given, Sequence) or not all(isinstance(item, str) for item in given):
         raise QlibError(f'{name} must be a dict, or text such as "{example}", not {given!r}.')
-    pairs: dict[Any, Any] = {}
+    found: dict[Any, Any] = {}
     for position, item in enumerate(given):
         key, *value = (part.strip(" \"'") for part in re.split("[:=]", item, maxsplit=1))
-        if key in pairs:
+        if key in found:
             raise QlibError(f"{name} gives {key!r} twice. Give it once.")
         if key:
-            pairs[key] = value[0] if value else position
-    return pairs
+            found[key] = value[0] if value else position
+    return found
 
 
 def _zone(given: Any) -> datetime.tzinfo | None:

@@ -15,8 +15,9 @@ from qlib.logs._aside import Faults, pack, unpack
 from qlib.logs._cells import cell_at
 from qlib.logs._columns import listing, locate
 from qlib.logs._layout import Table
-from qlib.logs._options import Options
+from qlib.logs._options import Options, pairs
 from qlib.logs._outcomes import WORDS
+from qlib.logs._select import select
 from qlib.logs._source import check_size, load
 from qlib.logs._stamps import micros
 from qlib.logs._tidy import TIMES, passed_on, resolution, tidy
@@ -30,6 +31,7 @@ def read_log(
     path: Source,
     columns: Mapping[str, str | int | None] | Sequence[str] | str | None = None,
     *,
+    where: Mapping[str, Any] | str | None = None,
     timezone: str | tzinfo | None = None,
     dayfirst: bool | None = None,
     duration_unit: str | None = None,
@@ -49,6 +51,7 @@ def read_log(
         columns: Our names mapped to the file's headings or positions (from 0), as a dict or as
             text such as "arrival:Time In,end:Out". Ours are arrival, start, end, outcome, date,
             wait, service, response, count, handling_time and gap.
+        where: Keep only the rows with these values, as a dict or as text such as "Team:Sales".
         timezone: The log's zone, such as "Europe/London", so that clock changes are allowed for.
         dayfirst: Whether 03/04/2024 is the third of April.
         duration_unit: "ms", "s", "min", "h" or "day", for durations that state none.
@@ -68,7 +71,9 @@ def read_log(
     options = Options(
         columns, timezone, dayfirst, duration_unit, time_format, outcomes, decimal, sheet, encoding
     )
-    return _read(path, options)
+    wanted = pairs("where", where, "Team:Sales")
+    log = _read(path, options)
+    return select(log, wanted) if wanted else log
 
 
 def set_aside(log: pd.DataFrame) -> pd.DataFrame:

@@ -21,7 +21,7 @@ def _trial(states: int, method: str, rng: np.random.Generator) -> dict:
     served = 0
     while not served:
         # Choosing among logs by what they show leaves the posterior of each as it was.
-        rates, generator = draw_rates(nothing, _PRIOR, rng)
+        rates, generator = draw_rates(nothing, _PRIOR, np.zeros((4, states)), rng)
         arrive, serve, abandon = rates
         seed = int(rng.integers(2**32))
         log = simulate(arrive, serve, abandon, 2, generator, duration=_DURATION, seed=seed)

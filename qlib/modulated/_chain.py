@@ -26,7 +26,7 @@ class GibbsChain:
 
     When states are hard to tell apart, the path pins the rates and the rates pin the path. The
     "auto" method finds such directions in warm-up, and adds a Metropolis step along one of them to
-    each sweep, judged by the likelihood with the path summed out.
+    each sweep, judged by the likelihood with the path summed out. It also overrelaxes stage 3.
     """
 
     def __init__(
@@ -38,7 +38,10 @@ class GibbsChain:
         rng: np.random.Generator,
     ) -> None:
         self.events, self.states, self.method, self.rng = events, states, method, rng
-        self.scheme = Scheme(prior, np.empty((0, states * (states + 2))), method != "printed")
+        directions = np.empty((0, states * (states + 2)))
+        self.scheme = Scheme(
+            prior, directions, method != "printed", method == "auto" and states > 1
+        )
         self.point = self._random_start()
 
     def warm_up(self) -> None:

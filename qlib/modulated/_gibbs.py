@@ -134,11 +134,13 @@ def _add(table: np.ndarray, state: int, first: float, second: float, third: floa
 
 @kernel
 def draw_rates(
-    tally: Tally, prior: Hyperparameters, rng: np.random.Generator
+    tally: Tally, prior: Hyperparameters, old: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Stage 3: (rates, generator) from their conjugate posteriors, by rising arrival rate.
 
-    The prior treats all states alike, so putting their labels in order changes nothing else.
+    `old` (4, states) has the rates from which the path was drawn, switch rates last, to be
+    overrelaxed; zeros ask for fresh draws. The prior treats all states alike, so putting their
+    labels in order changes nothing else.
     """
     gammas, concentration = prior
     counts, exposure, switches = tally
@@ -146,12 +148,12 @@ def draw_rates(
     rates, generator = np.empty((3, states)), np.zeros((states, states))
     for i in range(states):
         for kind in range(3):
-            draw = rng.standard_gamma(gammas[kind, 0] + counts[kind, i])
-            rates[kind, i] = max(draw, _FLOOR) / (gammas[kind, 1] + exposure[kind, i])
+            shape, rate = gammas[kind, 0] + counts[kind, i], gammas[kind, 1] + exposure[kind, i]
+            rates[kind, i] = _gamma(shape, rate, old[kind, i], rng)
         if states == 1:
             break
-        draw = rng.standard_gamma(gammas[3, 0] + switches[i].sum())
-        leave = max(draw, _FLOOR) / (gammas[3, 1] + exposure[ARRIVAL, i])
+        shape, rate = gammas[3, 0] + switches[i].sum(), gammas[3, 1] + exposure[ARRIVAL, i]
+        leave = _gamma(shape, rate, old[3, i], rng)
         for j in range(states):
             if j != i:
                 generator[i, j] = max(rng.standard_gamma(concentration + switches[i, j]), _FLOOR)
@@ -166,6 +168,23 @@ def draw_rates(
                 _swap_columns(generator, i)
                 _swap_columns(generator.T, i)
     return rates, generator
+
+
+@kernel
+def _gamma(shape: float, rate: float, old: float, rng: np.random.Generator) -> float:
+    """A gamma draw; given an `old` value, one that tends to its other side.
+
+    This is Neal's ordered overrelaxation: of the old value and three new ones, take the one whose
+    rank mirrors the old one's. It offsets the path's pull back towards the rates that it came from.
+    """
+    first = max(rng.standard_gamma(shape), _FLOOR) / rate
+    if old == 0:
+        return first
+    second = max(rng.standard_gamma(shape), _FLOOR) / rate
+    third = max(rng.standard_gamma(shape), _FLOOR) / rate
+    low, high = min(first, second, third), max(first, second, third)
+    middle = max(min(first, second), min(max(first, second), third))
+    return high if old < low else low if old > high else middle
 
 
 @inlined

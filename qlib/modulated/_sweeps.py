@@ -12,11 +12,12 @@ from qlib.modulated._marginal import from_point, log_prior, write_point
 
 
 class Scheme(NamedTuple):
-    """The prior, the `directions` (rows) in which to leap, and whether the bridge is `exact`."""
+    """The prior, the `directions` (rows) in which to leap, and the choices for stages 2 and 3."""
 
     prior: Hyperparameters
     directions: np.ndarray
     exact: bool
+    overrelaxed: bool
 
 
 class Record(NamedTuple):
@@ -52,9 +53,9 @@ def run_sweeps(
     rng: np.random.Generator,
 ) -> None:
     """Fill `record`, moving `point` in place."""
-    prior, directions, exact = scheme
+    prior, directions, exact, overrelaxed = scheme
     states = record.rates.shape[2]
-    there = np.empty(len(point))
+    there, old = np.empty(len(point)), np.zeros((4, states))
     for sweep in range(len(record.rates)):
         rates, generator = from_point(point, states)
         filtered = room[0]
@@ -80,7 +81,11 @@ def run_sweeps(
         _copy(tally.exposure, record.exposure[sweep])
         _copy(tally.switches, record.switches[sweep])
         write_point(rates, generator, record.point[sweep])
-        rates, generator = draw_rates(tally, prior, rng)
+        if overrelaxed:
+            _copy(rates, old)
+            for state in range(states):
+                old[3, state] = -generator[state, state]
+        rates, generator = draw_rates(tally, prior, old, rng)
         write_point(rates, generator, point)
         for index in range(len(point)):
             record.stride[sweep, index] = point[index] - record.point[sweep, index]
