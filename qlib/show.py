@@ -4,7 +4,8 @@ import hashlib
 import html
 import platform
 import re
-from collections.abc import Iterable, Mapping
+import string
+from collections.abc import Callable, Iterable, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from IPython.display import display
 import qlib
 from qlib._files import PathLike, write_csv
 
-__all__ = ["notes", "number", "provenance", "save", "set_aside", "table", "text"]
+__all__ = ["interval", "notes", "number", "provenance", "save", "set_aside", "table", "text"]
 
 
 def text(template: str, /, **values: Any) -> None:
@@ -25,16 +26,14 @@ def text(template: str, /, **values: Any) -> None:
     Put anything that comes from a file in `values`: it is shown exactly as it is.
     """
     marked = re.sub(r"\*\*(.+?)\*\*", r"<strong>\1</strong>", html.escape(template), flags=re.S)
-    marked = re.sub(r"`(.+?)`", r"<code>\1</code>", marked)
-    escaped = {name: _Escaped(value) for name, value in values.items()}
-    _display(f"<p>{marked.format(**escaped)}</p>", template.format(**values))
+    _display(f"<p>{_Escaping().vformat(_code(marked), (), values)}</p>", template.format(**values))
 
 
 def notes(sentences: Iterable[str]) -> None:
     """Show cautions, such as `fit.notes`, as a list; nothing if there are none."""
     items = list(sentences)
     if items:
-        rows = "".join(f"<li>{html.escape(item)}</li>" for item in items)
+        rows = "".join(f"<li>{_code(html.escape(item))}</li>" for item in items)
         _display(f'<ul class="qlib-notes">{rows}</ul>', "\n".join(items))
 
 
@@ -45,6 +44,12 @@ def number(value: float, digits: int = 3) -> str:
     if np.isfinite(value) and abs(value) >= 10 ** (digits - 1):
         return f"{value:,.0f}"
     return f"{value:#.{digits}g}".rstrip(".") if value else "0"
+
+
+def interval(draws: Any, form: Callable[[float], str] = number) -> str:
+    """The median of some draws and, in brackets, their central 90% interval."""
+    low, middle, high = map(form, np.quantile(draws, [0.05, 0.5, 0.95], method="inverted_cdf"))
+    return middle if low == high else f"{middle} ({low} to {high})"
 
 
 def table(
@@ -101,12 +106,13 @@ def save(folder: PathLike | None, **results: "qlib.Fit | pd.DataFrame") -> None:
             write_csv(result, Path(folder, f"{name}.csv"))
 
 
-class _Escaped:
-    def __init__(self, value: Any) -> None:
-        self.value = value
+class _Escaping(string.Formatter):
+    def format_field(self, value: Any, format_spec: str) -> str:
+        return html.escape(format(value, format_spec))
 
-    def __format__(self, spec: str) -> str:
-        return html.escape(format(self.value, spec))
+
+def _code(escaped: str) -> str:
+    return re.sub(r"`(.+?)`", r"<code>\1</code>", escaped)
 
 
 def _display(markup: str, plain: str) -> None:
