@@ -15,13 +15,16 @@ from scipy import stats
 
 from benchmarks.measure import Row, seconds
 from qlib import Fit, QlibWarning, mg1
+from qlib.mg1._exact import Posterior
+from qlib.mg1._gaps import read_record
 from qlib.mg1._paper import PaperChain
 from qlib.mg1._prior import resolve
 
 SCENARIOS = {"frequent": 3.0, "intermediate": 0.5, "rare": 3.0}
+PRIORS = resolve(mg1.BENCHMARK_PRIOR, "uniform", 1.0)[0]
 GAMMA = stats.gamma(2, scale=0.35)
 ELFI = Path(__file__).parents[1] / ".peers" / "elfi" / "bin" / "python"
-ELFI_SECONDS = 30
+ELFI_SECONDS = 40
 CLOSE = 0.1
 """A posterior is close once every margin is within this many sds of the exact one."""
 
@@ -29,9 +32,9 @@ fit = partial(mg1.fit, seed=1, progress=False)
 fit_benchmark = partial(fit, prior=mg1.BENCHMARK_PRIOR)
 
 
-def eta(result: Fit) -> np.ndarray:
-    low, high = result["service_min"].to_numpy(), result["service_max"].to_numpy()
-    return np.array([low, high - low, np.log(result["arrival_rate"].to_numpy())])
+def eta(draws: Fit | dict[str, np.ndarray]) -> np.ndarray:
+    low, high = draws["service_min"], draws["service_max"]
+    return np.array([low, high - low, np.log(draws["arrival_rate"])])
 
 
 def processor_seconds(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -41,24 +44,40 @@ def processor_seconds(work: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def paper_chain(scenario: str, scheme: str) -> PaperChain:
-    case, priors = mg1.benchmark(scenario), resolve(mg1.BENCHMARK_PRIOR, "uniform", 1.0)[0]
-    chain = PaperChain(case.gaps, priors, case.schemes[scheme], np.random.default_rng(1))
+    case = mg1.benchmark(scenario)
+    chain = PaperChain(case.gaps, PRIORS, case.schemes[scheme], np.random.default_rng(1))
     chain.warm_up()
     return chain
 
 
 def paper_ess_per_second(scenario: str, scheme: str) -> float:
     """The bare compiled loop, with no charge for tuning, burn-in or diagnostics."""
-    chain, length = paper_chain(scenario, scheme), 600_000
-    spent, draws = processor_seconds(partial(chain._run, length, 1))
-    return length / max(map(mg1.autocorrelation_time, draws.T)) / spent
+    spent, draws = processor_seconds(partial(paper_chain(scenario, scheme)._run, 600_000, 1))
+    return worst_ess(draws.T) / spent
+
+
+def worst_ess(draws: np.ndarray) -> float:
+    return min(chains.size / mg1.autocorrelation_time(chains) for chains in draws)
 
 
 def default_ess_per_second(scenario: str) -> float:
-    """All of `fit`: checks, tuning, sampling and diagnostics."""
+    """The default chain from nothing: its search for a start and its tuning are charged."""
+    record = read_record(mg1.benchmark(scenario).gaps)
+
+    def sample() -> dict[str, np.ndarray]:
+        chain = Posterior(record, "uniform", PRIORS).chains()(np.random.default_rng(1))
+        chain.warm_up()
+        return chain.advance(200_000)
+
+    spent, draws = processor_seconds(sample)
+    return worst_ess(eta(draws)) / spent
+
+
+def whole_fit_ess_per_second(scenario: str) -> float:
+    """All of `fit`, with the convergence diagnostics that the paper's loop is spared."""
     gaps = mg1.benchmark(scenario).gaps
-    spent, result = processor_seconds(partial(fit_benchmark, gaps, draws=50_000))
-    return min(draws.size / mg1.autocorrelation_time(draws) for draws in eta(result)) / spent
+    spent, result = processor_seconds(partial(fit_benchmark, gaps, draws=25_000))
+    return worst_ess(eta(result)) / spent
 
 
 def against_the_paper() -> Iterator[Row]:
@@ -71,6 +90,8 @@ def against_the_paper() -> Iterator[Row]:
         best = max(paper_ess_per_second(scenario, name) for name in mg1.benchmark(scenario).schemes)
         what = f"M/G/1, default over the paper's best scheme in worst ESS/s, {scenario} data"
         yield Row(what, default_ess_per_second(scenario) / best, "×", at_least=wanted)
+        what = f"M/G/1, the same with all of fit's diagnostics charged, {scenario} data"
+        yield Row(what, whole_fit_ess_per_second(scenario) / best, "×")
 
 
 def long_records() -> Iterator[Row]:

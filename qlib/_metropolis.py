@@ -117,7 +117,8 @@ class Metropolis:
             pool = [*pool[-3:], (offers, weights)] if self.efficiency > 0.05 else []
             offers, weights = map(np.concatenate, zip(*pool or [(offers, weights)], strict=True))
             self.outline = self.outline.refitted(offers[:, :-2], weights)
-            self.proposal = self.outline.split(offers[:, :-2], weights, self.rng)
+            if len(pool) != 3:  # EM is the dearest part, and the next round repeats it
+                self.proposal = self.outline.split(offers[:, :-2], weights, self.rng)
             # Without the mode to start from, a poor fit may still be on its way to the mass.
             arrived = self.smooth or self.efficiency > 0.3 or done >= _MOST_ROUNDS // 3
             if arrived and len(pool) >= (2 if self.smooth and self.efficiency > 0.6 else 4):

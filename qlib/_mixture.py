@@ -5,7 +5,7 @@ import numpy as np
 from qlib._jit import fast_kernel
 
 _MOST_COMPONENTS = 8
-_WIDE_SHARE = 0.06
+_WIDE_SHARES = np.array([0.05, 0.03])
 
 
 class Mixture:
@@ -63,7 +63,7 @@ class Mixture:
         return Mixture.single(*_moments(points, weights, self.covariance, trust))
 
     def split(self, points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> "Mixture":
-        """As many components as the points can support, by EM, and a wide copy of this law."""
+        """As many components as the points can support, by EM, and wide copies of this law."""
         size = self.dimension
         count = int(np.clip(weights.sum() // (4 * (size + 1) * (size + 2)), 1, _MOST_COMPONENTS))
         shares, centres, covariances = np.ones(1), self.centres, self.covariance[None]
@@ -76,10 +76,12 @@ class Mixture:
                 shares = members.sum(axis=1) + 1e-9
                 found = [_moments(points, part, self.covariance / 4, 2.0) for part in members]
                 centres, covariances = map(np.array, zip(*found, strict=True))
+        # Without these, the chain would stick in any outlying pocket that warm-up missed.
+        wide = [self.covariance * (1 + 12 / size) ** power for power in (1, 2)]
         return Mixture(
-            np.r_[shares / shares.sum() * (1 - _WIDE_SHARE), _WIDE_SHARE],
-            np.vstack([centres, self.centres]),
-            np.vstack([covariances, self.covariance[None] * (1 + 15 / size)]),
+            np.r_[shares / shares.sum() * (1 - _WIDE_SHARES.sum()), _WIDE_SHARES],
+            np.vstack([centres, self.centres, self.centres]),
+            np.vstack([covariances, wide]),
         )
 
     def _membership(self, points: np.ndarray) -> np.ndarray:

@@ -65,6 +65,13 @@ def warnings_for(fit: Fit, priors: dict[str, Marginal]) -> list[str]:
                     f"The data may lie outside the prior's support: the posterior of {name} is "
                     f"pressed against the prior's bound of {bound:.4g}. {_CURE}"
                 )
+    # About how many gaps should have been shorter than the shortest that was seen.
+    missing = len(gaps) * (fit["arrival_rate"] * (gaps.min() - fit["service_mean"])).mean()
+    if missing > 10 and not all(prior.log_sd for prior in priors.values()):
+        found.append(
+            f"The data may lie outside the prior's support: no gap is shorter than "
+            f"{gaps.min():.4g}, which calls for longer services than it allows. {_CURE}"
+        )
     if fit["arrival_rate"].max() * gaps.max() > 0.9 * MOST_JOINING:
         found.append(
             f"Arrival rates above {MOST_JOINING / gaps.max():.3g} cannot be computed and were left "

@@ -23,8 +23,9 @@ from qlib.mg1._uniform import UniformLikelihood
 # warm-up until the second, and past the third the posterior is sharp and each draw is dear.
 CHEAP, SHORT, LONG = 100, 300, 1000
 
-_VARIATION = (0.001, 50.0)
+_VARIATION = (0.005, 50.0)
 _GAPS_A_CALL = 100_000
+_PINNING_GAPS = 15
 
 
 class _Periods(NamedTuple):
@@ -37,9 +38,10 @@ class Posterior:
     """A batch log density, with every constant, over positions (n, dimension).
 
     For uniform service a position is (arrival_rate, service_min, service_range), each freed of its
-    bounds. Otherwise it is the logs of (throughput, load, shape). The throughput, the lesser of
-    the arrival and service rates, is what departures pin down: in terms of the two rates
-    themselves, the posterior can be a thin ridge with a right angle in it.
+    bounds; service_max replaces the range if enough gaps are plain services to pin it down.
+    Otherwise it is the logs of (throughput, load, shape). The throughput, the lesser of the arrival
+    and service rates, is what departures measure: in terms of the two rates themselves, the
+    posterior can be a thin ridge with a right angle in it.
     """
 
     def __init__(self, record: Record, service: str, priors: dict[str, Marginal]) -> None:
@@ -49,7 +51,7 @@ class Posterior:
         gaps = self.periods.gaps
         self.most_rate = MOST_JOINING / gaps.max()
         self.bounds = [(prior.low, prior.high) for prior in priors.values()]
-        self.polynomials = []
+        self.polynomials, self.by_maximum = [], False
         if self.family == UNIFORM:
             self.bounds[1] = (self.bounds[1][0], min(self.bounds[1][1], gaps.min()))
             if record.start == "empty" and len(gaps) >= 5 * len(record.periods):
@@ -74,6 +76,8 @@ class Posterior:
         if self.family == UNIFORM:
             pairs = map(_bounded, positions.T.copy(), self.bounds)
             values, slopes = zip(*pairs, strict=True)
+            if self.by_maximum:
+                values = (*values[:2], values[2] - values[1])
             log_prior, law = np.sum(slopes, axis=0), (values[1], values[1] + values[2])
         else:
             log_rate = positions[:, 0] + np.maximum(positions[:, 1], 0)
@@ -108,7 +112,12 @@ class Posterior:
         start, swamped = self._raise_rate(start)
         sharp, smooth = min(1.0, 2 / math.sqrt(count)), count > LONG and "service_cv" in self.priors
         if uniform:
-            scale = [sharp if count > LONG and not swamped else 1.0, 1.0, min(1.0, 100 / count)]
+            start, share = self._prefer_maximum(start)
+            scale = [
+                sharp if count > LONG and not swamped else 1.0,
+                1.0,
+                share * min(1, 100 / count),
+            ]
         else:
             scale = [sharp, *[0.3 if smooth else 1.0] * (len(start) - 1)]
         quick = count <= SHORT and bool(self.polynomials)
@@ -118,7 +127,7 @@ class Posterior:
             start,
             scale=np.array(scale),
             smooth=smooth,
-            population=1000 if quick else int(np.clip(40_000 // count, 80, 400)),
+            population=600 if quick else int(np.clip(40_000 // count, 80, 400)),
             block=1000 if quick else int(np.clip(50_000 // count, 25, 250)),
             thin=3 if quick else 2 if count <= CHEAP else 1,
         )
@@ -152,6 +161,15 @@ class Posterior:
         starts[:, 0 if self.family == UNIFORM else 1] += [0.0, 0.15, 0.4, 0.9, 1.6]
         best = self._best(starts)
         return starts[best], best > 0
+
+    def _prefer_maximum(self, start: np.ndarray) -> tuple[np.ndarray, float]:
+        """Switch to service_max if that suits; return the start and the factor on its scale."""
+        _, shortest, longest = self.unpack(start[None])[0][0]
+        if np.sum(self.periods.gaps <= longest) < _PINNING_GAPS:
+            return start, 1.0
+        low, high = np.add(self.bounds[1], self.bounds[2])
+        self.by_maximum, self.bounds[2] = True, (low, high)
+        return np.r_[start[:2], _unbounded(longest, (low, high))], (1 - shortest / longest) / 2
 
     def _best(self, starts: np.ndarray) -> int:
         values = np.nan_to_num(self(starts), nan=-np.inf, neginf=-np.inf)

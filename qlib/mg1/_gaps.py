@@ -17,7 +17,7 @@ _MOST_BACKLOG = 1000
 # Rounding is measured against the median gap: ignored below the first share, refused above the
 # second.
 _FINE, _COARSE = 0.02, 0.5
-_MOST_ZEROS = 0.2
+_MOST_ZEROS, _MOST_TIED = 0.2, 0.05
 
 
 @dataclass(frozen=True)
@@ -88,9 +88,17 @@ def unrounded(record: Record, resolution: Any = None) -> Record:
     else:
         tick = _grid(gaps) if record.resolution is None else record.resolution
     zeros, typical = int((gaps == 0).sum()), float(np.median(gaps))
+    commonest = int(np.unique(np.round(gaps / (gaps.mean() or 1), 8), return_counts=True)[1].max())
+    tied = commonest > max(4, _MOST_TIED * len(gaps))
     if not tick:
         refuse_zeros(gaps)
-    if not zeros and tick <= _FINE * typical:
+        if tied and resolution is None:
+            raise QlibError(
+                f"{commonest:,} of the {len(gaps):,} gaps are equal, as if service never varied, "
+                "and every family here has some spread. Give `resolution`, the precision of the "
+                "times, to fit a service time that is constant to within it."
+            )
+    if not tick or (not zeros and not tied and tick <= _FINE * typical):
         return replace(record, resolution=0.0)
     size = f"{tick:.3g} {record.clock.word}(s)"
     if tick > _COARSE * typical or zeros > _MOST_ZEROS * len(gaps):
@@ -103,9 +111,9 @@ def unrounded(record: Record, resolution: Any = None) -> Record:
     rng = np.random.default_rng(0)
     periods = [abs(part + tick * rng.uniform(-0.5, 0.5, len(part))) for part in record.periods]
     note = (
-        f"The times are rounded to {size} and {zeros:,} gap(s) are zero, so each gap was moved at "
-        "random within its rounding. Detail finer than two such steps, such as the very shortest "
-        "and longest service, is blurred by more than the intervals show."
+        f"The times are rounded to {size}{f' and {zeros:,} gap(s) are zero' if zeros else ''}, so "
+        "each gap was moved at random within its rounding. That blurs the very shortest and "
+        "longest service by up to two such steps, which their intervals do not include."
     )
     return replace(record, periods=periods, resolution=tick, notes=(*record.notes, note))
 

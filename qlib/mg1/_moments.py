@@ -65,7 +65,7 @@ def moment_ratios(law: Law, gap: float, log_g: float, count: int, ratios: np.nda
     shape, x = law.first, gap / law.second
     ratios[0] = 1.0
     # For the gamma law (shape + k) m_k = y g(y) + x m_(k+1), run whichever way does not cancel.
-    if law.family == GAMMA and x <= min(shape + count, 500.0):
+    if law.family == GAMMA and x <= shape + min(count, 500):
         moment = _gamma_series(shape + count, x)
         for k in range(count - 1, -1, -1):
             moment = (1 + x * moment) * (1 / (shape + k))

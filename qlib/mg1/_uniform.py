@@ -44,10 +44,13 @@ class UniformLikelihood:
         values = np.where(points[:, 1] < self.ordered[0], np.nan, -np.inf)
         ranks = np.searchsorted(self.ordered, points[:, 2], side="right")
         ranks[values == -np.inf] = -1
-        for rank in np.flatnonzero(np.bincount(ranks + 1)[1:]):
-            runs = self._cut(int(rank))
+        # Short integers get NumPy's radix sort.
+        order = np.argsort(ranks.astype(np.min_scalar_type(-len(self.gaps) - 1)), kind="stable")
+        stops = np.cumsum(np.bincount(ranks + 1))
+        for rank in np.flatnonzero(np.diff(stops)).tolist():
+            runs = self._cut(rank)
             if runs is not None:
-                _evaluate(self.gaps, runs, points, np.flatnonzero(ranks == rank), values)
+                _evaluate(self.gaps, runs, points, order[stops[rank] : stops[rank + 1]], values)
         return values
 
     def _cut(self, rank: int) -> Runs | None:

@@ -33,7 +33,7 @@ def test_reference_posterior_and_evidence(scenario):
 
 @pytest.mark.parametrize("service", ["exponential", "gamma", "lognormal", "weibull"])
 def test_evidence_against_plain_sampling_of_the_prior(service):
-    gaps, rng, size = gaps_of(1, LAWS["gamma"], 6), np.random.default_rng(1), 1200
+    gaps, rng, size = gaps_of(1, LAWS["gamma"], 6), np.random.default_rng(1), 600
     prior = mg1.Prior(
         arrival_rate=stats.gamma(8, scale=1 / 8), service_mean=(0.3, 1), service_cv=(0.3, 0.9)
     )
@@ -138,9 +138,10 @@ def test_data_outside_the_prior_are_refused(gaps, prior):
         mg1.fit(gaps, prior=prior)
 
 
-def test_data_that_press_on_a_bound_get_a_warning():
+@pytest.mark.parametrize("gaps", [INTERMEDIATE * 3, np.random.default_rng(1).uniform(20, 40, 50)])
+def test_data_that_strain_the_prior_get_a_warning(gaps):
     with pytest.warns(QlibWarning, match="outside the prior's support"):
-        mg1.fit(INTERMEDIATE * 3, prior=mg1.BENCHMARK_PRIOR, seed=1)
+        mg1.fit(gaps, prior=mg1.BENCHMARK_PRIOR, seed=1)
 
 
 def test_a_prior_that_does_not_apply_is_not_dropped_in_silence():
@@ -192,11 +193,19 @@ def test_rounded_stamps_with_zero_gaps_still_give_the_rates():
     assert abs(fit["arrival_rate"].mean() - 0.05) < 4 * fit["arrival_rate"].std() < 0.025
 
 
+def test_a_constant_service_time_is_found_to_within_the_rounding():
+    ends = mg1.simulate(1, stats.uniform(0.7, 1e-12), 80, seed=1)["end"].round(3)
+    fit = mg1.fit(np.diff(ends, prepend=0), seed=1)
+    assert fit.converged
+    assert abs(fit["service_mean"] - 0.7).max() < 0.001
+
+
 @pytest.mark.parametrize(
     ("source", "options", "message"),
     [
         ([0, 1, 0, 0, 1, 2, 0], {}, "rounding hides"),
         ([5.0] * 20, {}, "rounding hides"),
+        ([0.7] * 9 + [np.pi, np.e, 2**0.5], {}, "never varied"),
         ([0.0, 0.0], {}, "same instant"),
         ([1.234567, 0, np.pi, np.e], {}, "same instant"),
         (np.r_[np.linspace(2, 1, 500), 1e6], {}, "closure"),

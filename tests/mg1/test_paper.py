@@ -85,6 +85,34 @@ def test_equation_12_needs_the_factor_minus_one_over_the_rate():
     np.testing.assert_allclose(-printed / rate, exact.ppf(u))
 
 
+def moved_once(update):
+    """Departures, and (η, arrivals) before and after one accepted update."""
+    x, start = np.array([0, 7.0, 10.5, 14.0]), (np.array([2.0, 2, -1.5]), np.array([4.0, 5, 8]))
+    target = Target(np.diff(x), x, np.array([[0, 10.0, 0, 0]] * 3))
+    scheme = dataclasses.replace(NOTHING, **{f"{update}_scale": 1.1})
+    state, rng = State(*map(np.copy, start), np.zeros(4, np.int64)), np.random.default_rng(1)
+    for _ in range(100):
+        if not state.accepted.any():
+            iterate(target, steps_of(scheme, 3), state, rng, 1, np.empty((1, 3)))
+    assert state.accepted.sum() == 1
+    return x[1:], start, state[:2]
+
+
+def test_the_range_scale_update_measures_from_each_departure_and_not_the_first():
+    x, (before, v), (after, moved) = moved_once("range")
+    leads = after[1] / before[1] * (x - before[0] - v)
+    np.testing.assert_allclose(moved, x - before[0] - leads)
+    as_printed = x[0] - before[0] - leads
+    assert (np.diff(as_printed) < 0).all()
+
+
+def test_the_rate_scale_update_sums_the_spacings_up_to_each_customer():
+    _, (before, v), (after, moved) = moved_once("rate")
+    np.testing.assert_allclose(
+        moved, np.cumsum(np.exp(before[2] - after[2]) * np.diff(v, prepend=0))
+    )
+
+
 @functools.cache
 def run(scenario, name):
     case = mg1.benchmark(scenario)
