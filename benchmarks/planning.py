@@ -15,9 +15,9 @@ from qlib import planning
 PROFILE = 100 + 50 * np.sin(np.linspace(-1.5, 4.5, 34))
 
 
-def _centre(days: int, size: float = 1.0, draws: int = 1) -> xr.Dataset:
+def _centre(days: int, draws: int = 1) -> xr.Dataset:
     return planning.scenario(
-        size * PROFILE,
+        PROFILE,
         pd.date_range("2030-01-07", periods=days),
         handling_time="3min",
         patience="5min",
@@ -30,15 +30,15 @@ def _centre(days: int, size: float = 1.0, draws: int = 1) -> xr.Dataset:
     )
 
 
-def _fit(days: int, size: float = 1.0) -> qlib.Fit:
-    centre = _centre(days, size)
+def _fit(days: int) -> qlib.Fit:
+    centre = _centre(days)
     counts = pd.DataFrame({"arrival": centre["time"], "count": centre["arrivals"][0]})
     return planning.fit(counts, handling_time="3min", patience="5min", seed=1, progress=False)
 
 
-def _week(fit: qlib.Fit) -> float:
+def _planning(fit: qlib.Fit, days: int) -> float:
     def plan() -> None:
-        planning.staff(planning.forecast(fit, 7, seed=1), seed=1, progress=False)
+        planning.staff(planning.forecast(fit, days, seed=1), seed=1, progress=False)
 
     return seconds(plan, repeats=2)
 
@@ -56,13 +56,13 @@ def _ciw_seconds_per_call() -> float:
 
 def rows() -> Iterator[Row]:
     month = _fit(28)
-    week = _week(month)
+    week = _planning(month, 7)
     yield Row(
         "planning: forecast and staff a week of half hours, 100 calls each",
         week,
         "s",
         at_most=5,
-        ten_times=_week(_fit(28, size=10)) / week,
+        ten_times=_planning(month, 20) / _planning(month, 2),
     )
     fitting = seconds(lambda: _fit(14), repeats=1)
     longer = seconds(lambda: _fit(140), repeats=1)

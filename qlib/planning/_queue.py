@@ -47,29 +47,26 @@ def spread_arrivals(counts: np.ndarray, step: float, gaps: np.ndarray) -> np.nda
 
 @inlined
 def _replace_first(free: np.ndarray, size: int, time: float) -> None:
-    """Put `time` in place of the least of a binary heap, which infinities pad."""
-    at, child = 0, 1
-    while child < size:
-        child += free[child + 1] < free[child]
-        if free[child] >= time:
-            break
-        free[at] = free[child]
-        at, child = child, 2 * child + 1
-    free[at] = time
+    """Drop the first of some sorted times, which infinities pad, and put in a later one.
+
+    Having no branch to mispredict, this beats a heap for all but very large teams.
+    """
+    for at in range(size):
+        here, after = free[at], free[at + 1]
+        later = here if here > time else time
+        free[at] = later if later < after else after
 
 
 @kernel
 def _change_shift(free: np.ndarray, size: int, wanted: int, now: float) -> int:
     while size > wanted:
+        _replace_first(free, size, np.inf)
         size -= 1
-        last, free[size] = free[size], np.inf
-        if size:
-            _replace_first(free, size, last)
     while size < wanted:
         at = size
-        while at and free[(at - 1) // 2] > now:
-            free[at] = free[(at - 1) // 2]
-            at = (at - 1) // 2
+        while at and free[at - 1] > now:
+            free[at] = free[at - 1]
+            at -= 1
         free[at] = now
         size += 1
     return size
