@@ -94,7 +94,7 @@ plt.show()
 # ## Why it sticks
 #
 # Each step holds fixed something that pins the other down. Below, the dots are the posterior, and
-# the red mark is all the room that the parameters have while one set of arrivals is held fixed.
+# the red mark is nearly all the room that the parameters have while the arrivals are held fixed.
 
 # %%
 figure, (left, right) = plots.panels(2, height=3)
@@ -127,8 +127,8 @@ plt.show()
 # | Update | Parameter | Arrivals | Jacobian |
 # |---|---|---|---|
 # | shift | $a$ and $b$ rise by $s$ | each comes $s$ earlier | 1 |
-# | range scale | $b - a$ is multiplied by $c$ | so is each one's lead over $x_i - a$ | $c^{n+1}$ |
-# | rate scale | $\lambda$ is divided by $c$ | each time is multiplied by $c$ | $c^n$ |
+# | range scale | $b - a$ is multiplied by $\kappa$ | so is each $x_i - a - v_i$ | $\kappa^{n+1}$ |
+# | rate scale | $\lambda$ is divided by $\kappa$ | each is multiplied by $\kappa$ | $\kappa^n$ |
 #
 # Here they are on four customers. Each bar runs from $x_i - b$ to $x_i - a$, which is when a
 # customer who found the server idle must have come. Anyone to the left of their bar had to queue.
@@ -161,14 +161,16 @@ plt.show()
 # be one service. So the rate scale update takes big steps only if the server is never idle, which
 # is just when it is needed.
 #
-# A scale update uses $c$ or $1/c$ with equal chance. It stretches space, so its acceptance ratio
-# carries the Jacobian, one factor of $c$ for each variable stretched.
+# A scale update uses a fixed $\kappa$ (the paper's $c$) or its inverse, with equal chance. It
+# stretches space, so its acceptance ratio carries the Jacobian: one factor of $\kappa$ for each
+# variable stretched.
 #
 # ## The paper's experiment
 #
 # A `Scheme` switches each update on or off. Each benchmark holds the paper's five schemes, with the
 # settings of its Table 2. Its Figures 2 to 4 compare the first and the last over equal computing
 # time, thinned to 4,000 points. We keep the ratios of its run lengths (Table 3), on shorter runs.
+
 
 # %%
 def sample(name, scheme, **options):
@@ -205,6 +207,7 @@ traces("rare", "Figure 4. Rare arrivals: the service limits are freed", 18, 10)
 # stuck in different places cannot look good. We do the same, and thin a chain tenfold whenever it
 # is too slow to measure.
 
+
 # %%
 def measure(name, scheme):
     rows = {}
@@ -236,7 +239,7 @@ def beside(our_text, paper_text):
 
 # %% [markdown]
 # **Table 4: posterior means**, ours with their Monte Carlo errors. Every scheme has the same
-# posterior, and only the errors differ. The paper worked from gaps that it printed to two decimals,
+# posterior, and only the errors differ. We have the gaps only as printed, to two decimals,
 # which can move a mean by 0.01.
 
 # %% tags=["nbval-ignore-output"]
@@ -248,8 +251,8 @@ assert (abs(ours["mean"] - paper["mean"].values) < 0.01 + 4.5 * ours["error"])[m
 
 # %% [markdown]
 # **Table 5: autocorrelation times.** Our runs are far shorter than the paper's millions of
-# iterations, so expect differences of about a fifth. Where a scheme sticks, expect a factor of two
-# or three: short runs see too little of its slow wandering, which the other parameters also feel.
+# iterations, so expect differences of about a fifth. Where a scheme sticks, expect up to a factor
+# of four: short runs see too little of its slow wandering, which the other parameters also feel.
 # The paper warns that even its own times for such schemes are probably too short.
 
 # %% tags=["nbval-ignore-output"]
@@ -263,15 +266,16 @@ assert (abs(log_ratio) < 0.05 + 4.5 * ours["relative error"])[mixes].all()
 # %% [markdown]
 # Each update helps the parameter that it moves. An iteration with all three costs more, so a fair
 # comparison multiplies each $\tau$ by the time of an iteration. These are the three gains that the
-# paper picks out.
+# paper picks out. Ours tend to be larger, since compiled code pays less for the extra updates, and
+# they are as rough as the times of the schemes that stick.
+
 
 # %% tags=["nbval-ignore-output"]
 def cost(name, scheme, parameter):
     began = time.process_time()
     sample(name, replace(cases[name].schemes[scheme], thin=15_000), chains=1, draws=10)
-    return (time.process_time() - began) * ours.loc[
-        (name, scheme, parameter), "autocorrelation_time"
-    ]
+    spent = time.process_time() - began
+    return spent * ours["autocorrelation_time"][name, scheme, parameter]
 
 
 printed = {("frequent", "eta3"): 179, ("rare", "eta1"): 58, ("rare", "eta2"): 61}
@@ -284,7 +288,7 @@ show.table(pd.DataFrame(gains, ["gain, ours", "gain, paper"]).T, 2)
 # %% [markdown]
 # ## Limits
 #
-# - The step sizes came from pilot runs, and $c$ for the rate scale update runs from 1.00005 to 1.7
+# - The step sizes came from pilot runs, and the rate scale update's factor runs from 1.00005 to 1.7
 #   across three data sets. `method="paper"` finds such settings during warm-up.
 # - The sampler is for uniform service, one period and a queue that starts empty. It gives no
 #   likelihood, and so no easy way to compare service laws.
