@@ -72,9 +72,9 @@ def _ess_per_second(*arguments: Any, **options: Any) -> float:
 
 def _compile() -> None:
     warnings.simplefilter("ignore", QlibWarning)
-    tasks = network.simulate(network.tandem(), **TANDEM, tasks=50, seed=1).tasks
+    tasks, services = network.simulate(network.tandem(), **TANDEM, tasks=50, observed=0.5, seed=1)
     for method in ("exact", "auxiliary"):
-        _timed(tasks, network.tandem(), method=method, draws=20, chains=1)
+        _timed(tasks, network.tandem(), services, 0.5, method, draws=20, chains=1)
 
 
 def bottleneck() -> Iterator[Row]:
@@ -85,7 +85,8 @@ def bottleneck() -> Iterator[Row]:
     log = (tasks, net, services, 0.5)
     yield Row("network: bottleneck, 1,281 tasks", _converged(*log), "s", at_most=5)
     paper = max(
-        _ess_per_second(*log, "auxiliary", p=p, draws=1200, chains=2) for p in (0.0, 0.2, 0.5, 0.7)
+        _ess_per_second(*log, "auxiliary", p=p, omega=1.2, draws=1500, chains=2)
+        for p in (0.0, 0.2, 0.5, 0.7)
     )
     what = "network: bottleneck, ESS per second over the paper's sampler at its best p"
     yield Row(what, _ess_per_second(*log) / paper, "times", at_least=20)

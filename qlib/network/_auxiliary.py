@@ -10,6 +10,7 @@ import numpy as np
 from qlib._jit import kernel
 from qlib.network._backward import Tally, with_room
 from qlib.network._forward import Rates
+from qlib.network._layers import Layers, copy_state, find_or_add, forget
 from qlib.network._states import (
     ANY,
     DONE,
@@ -18,12 +19,8 @@ from qlib.network._states import (
     SIZE,
     ZERO,
     Events,
-    Layers,
     Moves,
     Rules,
-    copy_state,
-    find_or_add,
-    forget,
     leaf,
     station_block,
     successors,

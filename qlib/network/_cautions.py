@@ -125,7 +125,9 @@ def _swaps(layout: Layout) -> Iterator[tuple[str, np.ndarray]]:
         words = f"stations {layout.stations[first]} and {layout.stations[second]}"
         yield words, permutation(rates)
         yield words, permutation(rates + shares)
-    rates_of = [index for index in np.flatnonzero(unknown) if parameters[index].kind == SERVICE]
+    rates_of = [
+        int(index) for index in np.flatnonzero(unknown) if parameters[index].kind == SERVICE
+    ]
     for own, other in itertools.combinations(rates_of, 2):
         words = f"the {parameters[own].name} and the {parameters[other].name}"
         yield words, permutation([(own, other), (other, own)])

@@ -22,7 +22,7 @@ from qlib.network._plateau import PlateauProposal, loose_coordinates
 from qlib.network._values import fixed_values
 
 _BLOCK = 64
-_MOST_TICKS_PER_EVENT = 200
+_MOST_TICKS_PER_EVENT = 100
 
 
 class Posterior:
@@ -126,7 +126,8 @@ class NetworkChain:
             # Drawing every exact path in each cycle would only slow the other pieces' burn-in.
             if cycle < 20 or cycle % 10 == 0:
                 drawn = self._draw_exact_paths()
-            self.values = self.prior.update(self.values, *(drawn + self.given), self.rng)
+            counts, exposure = drawn + self.given
+            self.values = self.prior.update(self.values, counts, exposure, self.rng)
             history.append(self.given)
             if self.auxiliary:
                 self.auxiliary.tune()
@@ -192,7 +193,7 @@ class NetworkChain:
         if not self.exact.graphs:
             return True
         fastest = values.max(initial=0, where=self.prior.is_rate)
-        return fastest * self.model.typical_stay < _MOST_TICKS_PER_EVENT
+        return fastest * self.model.typical_gap < _MOST_TICKS_PER_EVENT
 
     def _fit_proposals(self, given: np.ndarray, counts: np.ndarray) -> None:
         coordinates, prior = self.posterior.coordinates, self.prior

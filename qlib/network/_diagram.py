@@ -21,7 +21,7 @@ def draw(layout: Layout, ax: Axes | None) -> Figure:
     places = _places(list(arrows), count)
     rows = np.ptp(places[:, 1]) + 1
     if ax is None:
-        size = (min(8.4, 2.3 * (places[:, 0].max() + 0.6)), 0.95 * rows + 1.0)
+        size = (min(8.4, 2.3 * (places[:, 0].max() + 0.6)), 0.95 * rows + 0.8)
         ax = plt.figure(figsize=size, layout="constrained").add_subplot()
     ax.set(xlim=(-0.3, places[:, 0].max() + 0.3), ylim=(-rows / 2 - 0.3, rows / 2 + 0.3))
     ax.set_axis_off()

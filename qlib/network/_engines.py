@@ -9,9 +9,10 @@ from qlib.network import _auxiliary, _graph
 from qlib.network._backward import Tally, draw_path
 from qlib.network._forward import forward
 from qlib.network._graph import FITS, IMPOSSIBLE, TOO_LARGE, Graph, Site
+from qlib.network._layers import make_layers
 from qlib.network._model import Model
 from qlib.network._start import find_path
-from qlib.network._states import make_layers, make_moves
+from qlib.network._states import make_moves
 
 MAX_STATES = 20_000
 """The default budget: states in any one gap. The other limits on memory are multiples of it."""

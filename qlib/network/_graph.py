@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlib._jit import kernel
+from qlib.network._layers import Layers, find_or_add, forget
 from qlib.network._states import (
     ANY,
     DONE,
@@ -18,11 +19,8 @@ from qlib.network._states import (
     SIZE,
     ZERO,
     Events,
-    Layers,
     Moves,
     Rules,
-    find_or_add,
-    forget,
     leaf,
     station_block,
     successors,

@@ -63,6 +63,12 @@ class Model:
         return stay or self.line.spacing
 
     @cached_property
+    def typical_gap(self) -> float:
+        """The time for which the network was busy, per event."""
+        spans = self.line.events.time[self.line.pieces - [0, 1]]
+        return float(np.diff(spans).sum() / len(self.line.run))
+
+    @cached_property
     def prior(self) -> Prior:
         """The prior of the service rates and the probabilities."""
         return Prior(self.layout, (SERVICE, PROBABILITY), self.typical_stay)

@@ -48,7 +48,7 @@ class Prior:
         if not self.is_rate[self.limited].all():
             self.even_shares = inner_point(layout.parameters, layout.order)[self.index]
 
-    def allows(self, values: np.ndarray) -> np.ndarray:
+    def allows(self, values: np.ndarray) -> np.ndarray | np.bool_:
         """Whether each vector along the last axis meets the bounds and the order."""
         ordered = values[..., self.pairs[:, 0]] <= values[..., self.pairs[:, 1]]
         return ((values > self.lower) & (values < self.upper)).all(-1) & ordered.all(-1)
@@ -73,7 +73,7 @@ class Prior:
         for members in (np.flatnonzero(part == own) for own in np.unique(part[self.limited])):
             draws, bounded = self._bounded_draws(members, rng)
             met = np.ones(_MASS_DRAWS, bool)
-            for own in members:
+            for own in members.tolist():
                 met &= (draws[own] >= self.lower[own]) & (draws[own] <= self.upper[own])
             for smaller, larger in self.pairs[np.isin(self.pairs[:, 0], members)]:
                 met &= draws[smaller] <= draws[larger]

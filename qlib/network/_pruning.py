@@ -30,7 +30,9 @@ def make_rules(layout: Layout, observed: float, goals: np.ndarray) -> Rules:
         shape=(nodes, nodes),
     )
     position = np.full((nodes, stations + 2), -1)
-    node_of, there, blocks = [], [], []
+    node_of: list[int] = []
+    there: list[bool] = []
+    blocks = []
     for goal in np.unique(np.append(goals, EXIT)):
         done = _reaches_at_once(layout, goal)
         viable = np.flatnonzero(_spread(hidden, done[:, None], True))

@@ -6,6 +6,7 @@ from qlib._jit import kernel
 from qlib.network._auxiliary import COLUMNS, LEG, ROUTE, SEEN, STEP, TIME
 from qlib.network._backward import with_room
 from qlib.network._graph import FITS, IMPOSSIBLE, TOO_LARGE
+from qlib.network._layers import copy_state, fingerprint
 from qlib.network._states import (
     ANY,
     HEAD,
@@ -15,8 +16,6 @@ from qlib.network._states import (
     Events,
     Moves,
     Rules,
-    copy_state,
-    fingerprint,
     leaf,
     successors,
 )

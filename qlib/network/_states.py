@@ -7,7 +7,7 @@ next, and when). Entries are grouped by station. Those in service come first, so
 who wait follow in their order of arrival, so that each state has exactly one row.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -26,8 +26,8 @@ STAY = -2
 """The goal of a task that is still inside when its run ends. Other goals are EXIT or a station."""
 INSIDE, CLOSE = -1, -2
 """In `Events.door`: a service or exit, and the end of a run."""
-ANY = np.int64(-1)
-ZERO = np.int64(0)
+ANY = cast(int, np.int64(-1))
+ZERO = cast(int, np.int64(0))
 """Counters start from this, since numba compiles a callee afresh for each plain literal."""
 
 
@@ -69,14 +69,6 @@ class Moves(NamedTuple):
     blame: np.ndarray  # (2,) the legs of the last pair pruned: the one held up, the one ahead
 
 
-class Layers(NamedTuple):
-    """Two sets of distinct states, one being read while the other is filled."""
-
-    rows: np.ndarray  # (2, state, width)
-    table: np.ndarray  # an open-addressed hash table of the set being filled
-    slot: np.ndarray  # (state,) where each of its states lies in the table
-
-
 @kernel
 def make_moves(rules: Rules, tasks: int) -> Moves:
     """Room for every move of a state that holds up to `tasks` tasks."""
@@ -90,19 +82,6 @@ def make_moves(rules: Rules, tasks: int) -> Moves:
         np.empty(count, np.int64),
         np.empty(count, np.float64),
         np.zeros(2, np.int64),
-    )
-
-
-@kernel
-def make_layers(states: int, tasks: int) -> Layers:
-    """Room for `states` states a layer, or for fewer if they are so long as to need over 64 MB."""
-    width = HEAD + tasks + 1
-    states = max(1, min(states, 4_000_000 // width))
-    size = 2
-    while size < 2 * states:
-        size *= 2
-    return Layers(
-        np.empty((2, states, width), np.int64), np.zeros(size, np.int64), np.empty(states, np.int64)
     )
 
 
@@ -291,46 +270,3 @@ def _stuck_past(
         if place != drop and rules.station[node] == station and events.due[leg] > due:
             count += rules.stuck[rules.position[node, events.goal[leg]]]
     return count
-
-
-@leaf
-def fingerprint(row: np.ndarray) -> int:
-    """A non-negative hash of a state."""
-    value = 0
-    for place in range(HEAD + row[SIZE]):
-        value = (value + row[place] + 1) * 0x2545F4914F6CDD1D
-        value ^= value >> 29 & 0x7FFFFFFFF
-    return value & 0x7FFFFFFFFFFFFFFF
-
-
-@leaf
-def copy_state(row: np.ndarray, into: np.ndarray) -> None:
-    """Copy the part of a row that is in use."""
-    for place in range(HEAD + row[SIZE]):
-        into[place] = row[place]
-
-
-@leaf
-def find_or_add(layers: Layers, side: int, size: int, row: np.ndarray) -> int:
-    """The index of `row` in a layer of `size` states: `size` if it is new, or -1 if it is full."""
-    mask = len(layers.table) - 1
-    slot, end = fingerprint(row) & mask, HEAD + row[SIZE]
-    while layers.table[slot]:
-        index, place = layers.table[slot] - 1, 0
-        while place < end and layers.rows[side, index, place] == row[place]:
-            place += 1
-        if place == end:
-            return index
-        slot = (slot + 1) & mask
-    if size == len(layers.slot):
-        return -1
-    copy_state(row, layers.rows[side, size])
-    layers.table[slot], layers.slot[size] = size + 1, slot
-    return size
-
-
-@leaf
-def forget(layers: Layers, size: int) -> None:
-    """Empty the hash table of a finished layer of `size` states."""
-    for index in range(size):
-        layers.table[layers.slot[index]] = 0

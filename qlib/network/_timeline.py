@@ -6,6 +6,7 @@ at which of those times is unknown, and both engines sum over every order.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -133,7 +134,7 @@ def _sorted_events(records: Records) -> tuple[np.ndarray, ...]:
         )
     left, run = np.isfinite(end), records["run_index"]
     open_runs, staying = np.unique(run[~left], return_index=True)
-    parts = [
+    parts: list[tuple[Any, ...]] = [
         (tasks, _ARRIVAL, arrival, EXIT),
         (served, _SERVICE, service, records["station_index"]),
         (tasks[left], _EXIT, end[left], EXIT),

@@ -43,7 +43,7 @@ def cells(layout: Layout) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
     for route in routes:
         node, parameter = layout.source[route], layout.probability[route]
         if inside[route]:
-            place = places.index(layout.destination(route))
+            place = places.index(layout.destination(int(route)))
             routing[layout.station[node], layout.task_class[node], place] = parameter
         else:
             entry[layout.station[layout.target[route]], layout.task_class[node]] = parameter
