@@ -8,7 +8,7 @@ import pandas as pd
 
 from qlib._errors import QlibError, one_of
 from qlib.logs import _cells, _names
-from qlib.logs._content import content, holds_gaps, names_events
+from qlib.logs._content import content, holds_gaps, matches, names_events
 from qlib.logs._layout import Table
 from qlib.logs._names import DATES, DURATIONS, LABELS, STAMPS
 from qlib.logs._options import Options
@@ -20,17 +20,20 @@ OUTCOMES = ("outcome", "served", "abandoned")
 ROLES = (*STAMPS, *OUTCOMES, *DATES, *DURATIONS, "count", *LABELS)
 
 _ALIASES = {"talk": "service", "begin": "start", "stamp": "arrival", "interval": "arrival"}
+_ALIASES |= {"ring": "wait", "registration": "arrival"}
 _CONTENTS = {
     **dict.fromkeys(
-        [*STAMPS, "begin", "stamp", "interval"], ("stamp", "clock", "number", "date", "other")
+        [*STAMPS, "begin", "stamp", "interval", "registration"],
+        ("stamp", "clock", "number", "date", "other"),
     ),
     **dict.fromkeys([*DATES, "begin_date"], ("date",)),
-    **dict.fromkeys([*DURATIONS, "talk", "duration"], ("clock", "number", "flag", "other")),
+    **dict.fromkeys([*DURATIONS, "talk", "duration", "ring"], ("clock", "number", "flag", "other")),
     "count": ("number", "flag", "other"),
     "outcome": ("word", "flag", "number", "other"),
     "served": ("flag",),
     "abandoned": ("flag",),
 }
+_ODD_SECONDS = r"\d:\d\d:(?!00)\d\d"
 
 
 class _Casting:
@@ -48,6 +51,10 @@ class _Casting:
             ours = (*STAMPS[:3], "outcome", "count", "handling_time")
             free = [name for name in free if name in ours or "date" in _names.kinds(name)]
         self.found = _candidates(cells, free)
+        if "start" in self.found.get("start", []) and "arrival" not in (*self.found, *self.given):
+            # A telephone exchange writes start, answer and end.
+            self.found["start"].remove("start")
+            self.found.setdefault("begin", []).append("start")
         if "duration" in self.roles:
             self.found["duration"] = [self.roles.pop("duration")]
 
@@ -79,6 +86,7 @@ def find_roles(table: Table, options: Options) -> Roles:
     roles = cast.roles
     if not cast.has("arrival", "end", "gap", "count") and not {"start", "wait"} <= roles.keys():
         _without_headings(table, roles, options)
+    _note_unread(cast, options)
     contents = (content(cells[roles[role]]) for role in STAMPS if role in roles)
     if cast.has(*DATES) and all(kind in ("stamp", None) for kind in contents):
         return {role: name for role, name in roles.items() if role not in DATES}
@@ -101,25 +109,24 @@ def _cast_counts(cast: _Casting) -> None:
 
 def _cast_visits(cast: _Casting) -> None:
     """Headings such as "Start", "Time" and "Duration" take the parts that the rest leave open."""
-    for role in OUTCOMES:
-        if not cast.has(*OUTCOMES):
-            cast.take(role)
+    _cast_outcomes(cast)
     for role in (*DATES, "arrival", "start", "end"):
         cast.take(role)
+    cast.take("arrival", "registration")
     if not cast.has("start") and "begin" in cast.found:
         cast.take("arrival", "stamp")
     cast.take("start_date" if cast.has("arrival") else "date", "begin_date")
     cast.take("start" if cast.has("arrival") else "arrival", "begin")
     if not {"arrival", "start", "end"} <= cast.roles.keys():
         _cast_durations(cast)
-    if cast.has("start", "wait", "service", "end", *OUTCOMES) or "duration" in cast.found:
+    outcome_alone = cast.has(*OUTCOMES) and not cast.has("response")
+    if cast.has("start", "wait", "service", "end") or outcome_alone or "duration" in cast.found:
         cast.take("arrival", "stamp")
     elif not cast.has("arrival"):
         cast.take("end", "stamp")
         if cast.has("end"):
             _refuse_events(cast.cells)
-    if not cast.has("wait"):
-        cast.take("abandon")
+    _cast_abandonment(cast)
     if cast.has("end_date") and not cast.has(*STAMPS):
         cast.recast("date", "arrival")
         cast.recast("end_date", "end")
@@ -127,9 +134,51 @@ def _cast_visits(cast: _Casting) -> None:
         cast.take("gap")
 
 
+def _cast_outcomes(cast: _Casting) -> None:
+    if {"wait", "ring", "start", "talk"}.isdisjoint((*cast.found, *cast.roles)):
+        # A web server's status says how a request was served, not whether.
+        cast.found["outcome"] = [
+            name
+            for name in cast.found.get("outcome", [])
+            if not matches(_cells.sample(cast.cells[name]), r"^[1-5]\d\d$")
+        ]
+    if not cast.has(*OUTCOMES):
+        cast.take("outcome")
+        # "Completed" may describe the record, and a flag beside it the caller.
+        cast.take("abandoned")
+    if not cast.has(*OUTCOMES):
+        cast.take("served")
+
+
+def _cast_abandonment(cast: _Casting) -> None:
+    """Beside a wait, "Abandon Time" is a length too unless it is written like the arrival."""
+    if not cast.has("end"):
+        cast.take("patience")
+    if not cast.has("wait"):
+        cast.take("abandon")
+    elif cast.has("arrival") and not cast.has("end", "patience") and "abandon" in cast.found:
+        arrival, abandon = (
+            content(cast.cells[name]) for name in (cast.roles["arrival"], cast.found["abandon"][0])
+        )
+        if abandon == "stamp" or abandon != arrival:
+            cast.take("abandon" if abandon == "stamp" else "patience", "abandon")
+
+
+def _note_unread(cast: _Casting, options: Options) -> None:
+    """Point to times under an unknown heading, when the log lacks something that they could be."""
+    if cast.has("count") or (cast.has("arrival") and cast.has("start", "wait")):
+        return
+    spare = [name for name in cast.cells if name not in cast.roles.values()]
+    if unread := [name for name in spare if content(cast.cells[name]) in ("stamp", "clock")]:
+        options.note(
+            f"The times in {listing(cast.cells[unread])} were not used. If they are arrivals, "
+            f'starts of service or waits, say so, as in columns="start:{unread[0]}".'
+        )
+
+
 def _cast_durations(cast: _Casting) -> None:
     if not (cast.has("arrival") and cast.has("start")):
-        cast.take("wait")
+        cast.take("wait", "wait", "ring")
     cast.take("service", "service", "talk")
     if cast.has("wait", "start"):
         cast.take("service", "handling_time", "duration")
@@ -234,6 +283,8 @@ def _holds_counts(cells: pd.DataFrame, found: dict[str, list[str]], roles: Roles
         return False
     if "count" in cells and "outcome" in cells and "end" in cells:
         return not _cells.sample(cells["end"])
+    if others.get("wait") and stamps and matches(_cells.sample(cells[stamps[0]]), _ODD_SECONDS):
+        return False
     if others.get("end") and stamps:
         opens, closes = (
             cells[name].iloc[:50].astype(str) for name in (stamps[0], others["end"][0])

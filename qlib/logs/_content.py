@@ -1,6 +1,7 @@
 """What a column seems to hold, from a sample of its cells. A heading alone can mislead."""
 
 import re
+from functools import partial
 
 import pandas as pd
 
@@ -17,10 +18,7 @@ _NUMBERED_DATE = r"^(19|20)\d\d[01]\d[0-3]\d$|^[345]\d{4}(\.0)?$"
 def content(column: pd.Series) -> str | None:
     """One of flag, word, clock, stamp, date, number and other; None if the column is empty."""
     cells = [cell.lower() for cell in _cells.sample(column)]
-
-    def mostly(pattern: str) -> bool:
-        return 2 * sum(map(bool, map(re.compile(pattern).search, cells))) > len(cells)
-
+    mostly = partial(matches, cells)
     if not cells:
         return None
     if set(cells) <= FLAGS.keys():
@@ -34,6 +32,11 @@ def content(column: pd.Series) -> str | None:
     if mostly(_DATE) or ("date" in _names.key(column.name) and mostly(_NUMBERED_DATE)):
         return "date"
     return "number" if mostly(r"^[-+]?[\d.,' ]+(e[-+]?\d+)?$") else "other"
+
+
+def matches(cells: list[str], pattern: str) -> bool:
+    """Whether a pattern is found in most of the cells."""
+    return 2 * sum(map(bool, map(re.compile(pattern).search, cells))) > len(cells)
 
 
 def holds_gaps(column: pd.Series, options: Options) -> bool:

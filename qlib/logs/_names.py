@@ -9,7 +9,7 @@ from qlib.logs._options import UNITS
 
 STAMPS = ("arrival", "start", "end", "abandon")
 DATES = ("date", "start_date", "end_date")
-DURATIONS = ("wait", "service", "response", "gap", "handling_time")
+DURATIONS = ("wait", "service", "response", "patience", "gap", "handling_time")
 LABELS = ("run", "task", "class", "station", "server")
 
 _WHO = "(call|caller|contact|customer|client|patient|visit|ticket|job|task|request|order|ed)?"
@@ -21,9 +21,10 @@ _ENDED = "(end|ended|stop|finish|finished|exit|complete|completed|completion)"
 _MEAN = "(avg|average|mean)"
 
 _ARRIVAL = "arr|arriv(al|als|e|ed)|entry|enter(ed)?|in|check(ed)?in|join(ed)?|(en)?queued|offered"
-_ARRIVAL += "|admitted|admission|received|created|opened|submit(ted)?"
+_ARRIVAL += "|admitted|admission|received|created|opened|submit(ted)?|enqueue"
 _ARRIVAL += f"|(q|queue)({_BEGAN}|entry|entered|join|joined)"
 _START = f"{_SERVICE}{_BEGAN}|{_BEGAN}(of)?{_SERVICE}|answer(ed)?|connect(ed)?|pick(ed)?up|seen"
+_START += "|connectedtoagent|seenby(doctor|physician|provider|clinician)"
 _END = f"{_ENDED}|{_SERVICE}{_ENDED}|{_ENDED}(of)?{_SERVICE}|dep|depart(ure|ures|ed)?|out|leave"
 _END += "|left|check(ed)?out|h[au]ngup|disconnect(ed)?|closed|discharged?|released?|done"
 
@@ -32,8 +33,8 @@ def _stamp(words: str) -> str:
     return f"{_WHO}((date)?time(of)?)?({words})(date)?{_WHEN}"
 
 
-# Each kind of heading, matched against its letters and digits alone. "begin", "stamp", "duration"
-# and "talk" are loose: what they are depends on the other columns.
+# Each kind of heading, matched against its letters and digits alone. "begin", "stamp", "duration",
+# "talk", "ring" and "registration" are loose: what they are depends on the other columns.
 _KINDS = {
     "date": f"{_WHO}(date|day)|({_ARRIVAL})date|dateof(arrival|call|visit)",
     "begin_date": f"{_BEGAN}date",
@@ -43,17 +44,20 @@ _KINDS = {
     "start": _stamp(f"{_START}|served|called"),
     "end": _stamp(_END),
     "abandon": _stamp("abandon(ed|ment)?"),
+    "registration": _stamp("registration|registered"),
     "begin": _stamp(_BEGAN),
     "stamp": f"{_WHO}(date|time|t|datetime|dateandtime|timestamp|ts|unix(time)?|epoch)"
     "(utc|local)?|timeofday",
     "interval": f"(time)?(interval|period|slot|halfhour|hour)({_BEGAN}|starting|beginning)?{_WHEN}",
     "wait": f"{_WHO}(total)?((wait|waiting|waited|delay){_LONG}?|(q|queue|queue?ing|queued){_LONG}"
     "|queuewait(time)?|time(inqueue|toanswer|waiting|waited)|speedofanswer)",
+    "ring": f"ring(ing)?{_LONG}?",
+    "patience": "(time|wait)(to|before|until)abandon(ment)?|abandon(ed)?(wait(time)?|duration)",
     "service": f"{_SERVICE.replace('talk|', '')}{_LONG}?|handle{_LONG}?|timeinservice",
     "talk": f"(talk|talking|talked|conversation){_LONG}?|billsec",
     "duration": f"{_WHO}(duration|dur)|calllength",
     "response": f"(response|resp|sojourn|stay|elapsed|turnaround|latency){_LONG}?|los|lengthofstay"
-    "|timeinsystem|(total|system|residence)(time|duration)",
+    "|timetaken|timeinsystem|(total|system|residence)(time|duration)",
     "gap": "(departure)?gaps?|interdepartures?(times?|gaps?)?|timebetweendepartures",
     "handling_time": f"aht|{_MEAN}(handle|handling|service|talk|call){_LONG}?",
     "count": "((number|num|no|n|total)(of)?)?(calls|arrivals|contacts|visits|customers|patients"

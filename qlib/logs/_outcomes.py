@@ -13,12 +13,12 @@ WORDS = ("served", "abandoned", "unfinished", "ignore")
 SERVED, ABANDONED, UNFINISHED, IGNORED, BLANK = range(5)
 
 FLAGS = {
-    **dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], True),
+    **dict.fromkeys(["1", "1.0", "true", "t", "yes", "y", "x"], True),
     **dict.fromkeys(["0", "0.0", "false", "f", "no", "n"], False),
 }
 _USUAL = {
     SERVED: "served serviced answered answer agent handled completed complete connected done "
-    "finished seen treated",
+    "finished seen treated discharged admitted",
     ABANDONED: "abandoned abandon aband abandonment abandonedinqueue hang hangup hungup reneged "
     "renege missed unanswered noanswer notanswered lost gaveup lwbs leftwithoutbeingseen",
     UNFINISHED: "unfinished inprogress ongoing active open waiting queued inqueue inservice "

@@ -50,7 +50,7 @@ def read_log(
         path: Delimited text (compressed or not), a workbook, a Parquet file or a DataFrame.
         columns: Our names mapped to the file's headings or positions (from 0), as a dict or as
             text such as "arrival:Time In,end:Out". Ours are arrival, start, end, outcome, date,
-            wait, service, response, count, handling_time and gap.
+            wait, service, response, patience, count, handling_time and gap.
         where: Keep only the rows with these values, as a dict or as text such as "Team:Sales".
         timezone: The log's zone, such as "Europe/London", so that clock changes are allowed for.
         dayfirst: Whether 03/04/2024 is the third of April.

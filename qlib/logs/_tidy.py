@@ -14,7 +14,7 @@ from qlib.logs._dates import SECOND
 from qlib.logs._durations import read_durations, read_lengths
 from qlib.logs._layout import Table
 from qlib.logs._options import Options
-from qlib.logs._outcomes import BLANK, WORDS, read_outcomes
+from qlib.logs._outcomes import ABANDONED, BLANK, SERVED, WORDS, read_outcomes
 from qlib.logs._stamps import as_dates
 from qlib.logs._timeline import Timeline, read_timeline
 from qlib.logs._visits import Visits, assemble, check, remark
@@ -113,7 +113,8 @@ def _customers(
         if role in roles:
             timed = np.any([~np.isnan(times) for times in line.times.values()], axis=0)
             stated = read_outcomes(cells[roles[role]], role, faults.kept & timed, options)
-            outcome = np.where(outcome == BLANK, stated, outcome)
+            left = (outcome == SERVED) & (stated == ABANDONED)
+            outcome = np.where((outcome == BLANK) | left, stated, outcome)
     for role, values in lengths.items():
         faults.add(values < 0, f"negative {role} time".replace("wait time", "wait"))
         faults.add(line.dated & (values > 1e15), f"the {role} time is longer than thirty years")

@@ -37,8 +37,16 @@ def assemble(
     nothing = np.full(len(outcome), np.nan)
     arrival, start, end, abandon = (times.get(role, nothing) for role in _names.STAMPS)
     wait, service, stay = (lengths.get(role, nothing) for role in ("wait", "service", "response"))
-    outcome = np.where((outcome == BLANK) & ~np.isnan(abandon), ABANDONED, outcome)
+    patience = lengths.get("patience", nothing)
+    gone = ~np.isnan(abandon) | (patience > 0) | ((patience == 0) & np.isnan(service))
+    if (outcome == SERVED).any() and not (outcome == ABANDONED).any():
+        # The served are ticked and the rest left blank.
+        gone |= (service == 0) & (wait > 0)
+    outcome = np.where((outcome == BLANK) & gone, ABANDONED, outcome)
     left = outcome == ABANDONED
+    if "patience" in lengths:
+        wait = np.where(left & (patience > 0), patience, _either(wait, patience))
+    wait = np.where(left, _either(abandon - arrival, wait), wait)
     if "service" in lengths and not {"wait", "response"} & lengths.keys() and len(times) == 1:
         options.note(
             f"There is no wait or start, so {roles['service']!r} was read as the whole stay."

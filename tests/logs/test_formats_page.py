@@ -9,7 +9,7 @@ import pytest
 
 import qlib
 from qlib import _limits
-from qlib.logs._columns import _role
+from qlib.logs._columns import _ALIASES, _role
 from qlib.logs._names import kinds
 from tests.logs.helper import read
 
@@ -66,7 +66,7 @@ def test_headings():
         (role,) = quoted(ours)
         assert _role(role) == role
         for heading in quoted(headings):
-            assert role in [kind.replace("talk", "service") for kind in kinds(heading)], heading
+            assert role in [_ALIASES.get(kind, kind) for kind in kinds(heading)], heading
 
 
 def test_outcome_words():
