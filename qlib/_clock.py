@@ -32,7 +32,7 @@ class Clock:
 
     @classmethod
     def at(cls, origin: Any, unit: str = "min") -> "Clock":
-        """A clock that starts at a user's date and time, or counts plain numbers if that is None."""
+        """A clock that starts at a user's date and time, or counts plain numbers given None."""
         unit = one_of("unit", unit, _UNITS)
         try:
             return cls(None if origin is None else pd.Timestamp(origin), unit)
@@ -95,6 +95,10 @@ class Clock:
         except (TypeError, ValueError):
             pass
         raise QlibError(f'{name} must be a length of time such as "30min" or "20s", not {value!r}.')
+
+    def tick(self, resolution: float) -> float:
+        """A log's resolution, which is in seconds for dates, in this clock's unit."""
+        return resolution if self.origin is None else resolution / _SECONDS[self.unit]
 
     @property
     def _step(self) -> pd.Timedelta:

@@ -43,15 +43,41 @@ def observation_windows(
     if windows is not None:
         return Windows(_explicit(windows, clock), False, None)
     if hours is not None:
-        return _daily(arrival, end, clock, hours)
+        return _daily(arrival, clock, hours)
     return _between_silences(arrival, end, clock)
+
+
+def censored_ends(
+    arrival: np.ndarray, latest: np.ndarray, end: np.ndarray, watched: Windows, notes: list[str]
+) -> np.ndarray:
+    """Each visit's end; for an unfinished one, the close of the period of its `latest` stamp.
+
+    Where others stay on into a later period, as on a ward, a recent one lasts to the last close.
+    """
+    (opens, closes), unfinished = watched.bounds.T, np.isnan(end)
+    if not unfinished.any():
+        return end
+    first, last = closes.searchsorted(arrival), opens.searchsorted(latest) - 1
+    closing = closes[np.minimum(np.maximum(first, last), len(closes) - 1)]
+    stays = (end - arrival)[~unfinished]
+    believable = 3 * stays.max() if len(stays) >= 10 else np.inf
+    if (last > first)[~unfinished].any():
+        closing = np.where(closes[-1] - arrival < believable, closes[-1], closing)
+    end = np.where(unfinished, np.fmax(closing, latest), end)
+    if (stale := end - arrival > believable).any():
+        notes.append(
+            f"{stale.sum():,} visit(s) have no end, and so count as lasting far longer than any "
+            "other. If their ends were merely not recorded, that makes the queue look slower than "
+            "it is: fill them in or remove those rows."
+        )
+    return end
 
 
 def opening_hours(hours: Hours) -> tuple[pd.Timedelta, pd.Timedelta]:
     """("07:00", "24:00") or "07:00-24:00" as offsets from midnight; closing may be next day."""
     parts = re.split(r"\s*[-,–]\s*", hours.strip()) if isinstance(hours, str) else hours
     found = [
-        re.fullmatch(r"([01]?\d|2[0-4]):([0-5]\d)", str(part))
+        re.fullmatch(r"([01]?\d|2[0-4]):([0-5]\d)(:00)?", str(part))
         for part in (parts if isinstance(parts, Sequence) else ())
     ]
     offsets = [pd.Timedelta(hours=int(m[1]), minutes=int(m[2])) for m in found if m]
@@ -84,7 +110,7 @@ def _explicit(windows: Periods, clock: Clock) -> np.ndarray:
     return bounds
 
 
-def _daily(arrival: np.ndarray, end: np.ndarray, clock: Clock, hours: Hours) -> Windows:
+def _daily(arrival: np.ndarray, clock: Clock, hours: Hours) -> Windows:
     if clock.origin is None:
         raise QlibError("`hours` needs a log with dates. For plain numbers, give `windows`.")
     opens, closes = opening_hours(hours)
@@ -101,13 +127,16 @@ def _daily(arrival: np.ndarray, end: np.ndarray, clock: Clock, hours: Hours) -> 
             f"{missing} day(s) with no arrival in opening hours count as closed, not quiet."
         )
     # An export often starts or stops in the middle of a day.
-    silence = _SILENT_GAPS_DATED * np.diff(bounds).sum() / len(times)
+    typical = np.diff(bounds).sum() / len(times)
+    if len(times) > 2 * _SILENT_GAPS_DATED:
+        typical = np.diff(bounds.clip(times[0], times[-1])).sum() / (len(times) - 1) or typical
+    silence = _SILENT_GAPS_DATED * typical
     if times[0] - bounds[0, 0] > silence:
         bounds[0, 0] = times[0]
         notes.append("The log starts well after opening time, so it counts from its first arrival.")
-    if bounds[-1, 1] - np.nanmax(end, initial=times[-1]) > silence:
-        bounds[-1, 1] = np.nextafter(np.nanmax(end, initial=times[-1]), np.inf)
-        notes.append("The log stops well before closing time, so it counts until its last event.")
+    if bounds[-1, 1] - times[-1] > silence:
+        bounds[-1, 1] = times[-1] + typical
+        notes.append("The log stops well before closing time, so it counts until its arrivals end.")
     return Windows(bounds, False, " ".join(notes) or None)
 
 
@@ -124,7 +153,11 @@ def _between_silences(arrival: np.ndarray, end: np.ndarray, clock: Clock) -> Win
         if clock.origin is None:
             closed = silences > _SILENT_GAPS_PLAIN * typical
         else:
-            closed = silences > max(_SILENT_GAPS_DATED * typical, clock.duration("hour", "1h"))
+            hour = clock.duration("hour", "1h")
+            long = silences > _SILENT_GAPS_DATED * typical
+            closed = (silences > hour) & (long | _overnight(arrival / hour))
+        # One tick of a coarse clock is no closure, however many arrive at each.
+        closed &= gaps > 1.5 * gaps.min(initial=np.inf, where=gaps > 0)
     breaks = np.flatnonzero(closed)
     bounds = np.column_stack([arrival[np.r_[0, breaks + 1]], busy_until[np.r_[breaks, -1]]])
     note = (
@@ -132,3 +165,17 @@ def _between_silences(arrival: np.ndarray, end: np.ndarray, clock: Clock) -> Win
         "as closed time and not as quiet time. Give `hours` or `windows` to decide this yourself."
     )
     return Windows(bounds, True, note if len(breaks) else None)
+
+
+def _overnight(hours: np.ndarray) -> np.ndarray:
+    """Which gaps between arrivals span a time of day at which nobody ever comes.
+
+    With a few customers a day, one night is no longer than a chance lull, but nights recur.
+    """
+    phases = np.sort(hours % 24)
+    lulls = np.diff(phases, append=phases[0] + 24)
+    night = lulls.max()
+    by_chance = len(hours) * (1 - night / 24) ** (len(hours) - 1)
+    if np.ptp(hours) < 24 or not 6 < night < 23 or by_chance > 1e-4:
+        return np.zeros(len(hours) - 1, bool)
+    return np.diff((hours - phases[lulls.argmax()] - night / 2) // 24) > 0

@@ -40,10 +40,8 @@ def _round_lengths(clock: Clock) -> np.ndarray:
 def default_slot(table: pd.DataFrame, clock: Clock, mean: float, arrival: np.ndarray) -> float:
     """A round slot, short beside the `mean` service but no finer than the log's stamps."""
     known = arrival[np.isfinite(arrival)]
-    finest = table.attrs.get("resolution", 0.0)
-    if clock.origin is not None:
-        finest *= clock.duration("second", "1s")
-    elif mean < 100 and (known == np.floor(known)).all():
+    finest = clock.tick(table.attrs["resolution"])
+    if clock.origin is None and mean < 100 and (known == np.floor(known)).all():
         return 1.0  # the times are slot numbers already
     wanted = mean / _SLOTS_PER_SERVICE if mean else 5 * np.ptp(known) / len(known)
     finest = max(finest, 10 * np.ptp(known) / _limits.SLOTS)

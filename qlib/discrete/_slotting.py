@@ -9,7 +9,7 @@ import pandas as pd
 from qlib import _limits
 from qlib._clock import Clock
 from qlib._errors import QlibError, one_of, positive
-from qlib._windows import Hours, Periods, observation_windows
+from qlib._windows import Hours, Periods, Windows, censored_ends, observation_windows
 from qlib.discrete._grid import default_slot, length_in_words, slot_number
 from qlib.discrete._history import History
 from qlib.discrete._intervals import from_intervals
@@ -58,14 +58,19 @@ def from_log(
     began = np.where(served, arrival if np.isnan(start).all() else start, np.nan)
     if length is None:
         length = default_slot(table, clock, mean or _mean(end - began), arrival)
-    starts, counts, inside, notes = _count(arrival, end, clock, length, hours, windows)
-    watched_until = np.nanmax([arrival, start, end])
+    watched = observation_windows(arrival, end, clock, hours, windows)
+    starts, counts, inside, notes = _count(arrival, clock, length, watched)
+    latest = np.fmax(np.fmax(arrival, start), end)
+    until = np.minimum(censored_ends(arrival, latest, end, watched, notes), latest.max())
+    if length < 0.99 * (tick := clock.tick(table.attrs["resolution"])) and counts.max() > 1:
+        notes.append(
+            f"The stamps are rounded to {length_in_words(tick, clock)}, so shorter slots make "
+            "arrivals look bunched. Use a slot at least that long."
+        )
     if np.isnan(end).all():
         began[:] = np.nan
     history = History(counts, starts=starts, slot=length, clock=clock, timing=timing)
-    # A customer whose arrival went unrecorded still tells us about service.
-    used = inside | np.isnan(arrival)
-    history = _with_services(history, began[used], end[used], watched_until, rounding)
+    history = _with_services(history, began[inside], end[inside], until[inside], rounding)
     return dataclasses.replace(history, notes=(*_cautions(table), *notes, *history.notes))
 
 
@@ -75,22 +80,19 @@ def _mean(durations: np.ndarray) -> float:
 
 
 def _count(
-    arrival: np.ndarray,
-    end: np.ndarray,
-    clock: Clock,
-    slot: float,
-    hours: Hours | None,
-    windows: Periods | None,
+    arrival: np.ndarray, clock: Clock, slot: float, watched: Windows
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[str]]:
     """Each watched slot's start and count, which customers those hold, and any notes."""
-    known = np.isfinite(arrival)
-    watched = observation_windows(arrival[known], end[known], clock, hours, windows)
     opens, closes = watched.bounds.T
     if watched.inferred:
         # After the last arrival, a log shows customers leaving but not whether others came.
-        times = np.sort(arrival[known])
+        times = np.sort(arrival)
         first = slot_number(opens, slot)
         last = slot_number(times[np.searchsorted(times, closes, side="right") - 1], slot)
+        if len(first) > 1:
+            # Each period lost a gap at either end, which adds up when a day has few customers.
+            gap = np.sum(last - first) / max(len(times) - len(first), 1)
+            last = np.minimum(last + np.floor(2 * gap), np.fmax(last, np.r_[first[1:] - 1, np.inf]))
         first[1:] = np.maximum(first[1:], last[:-1] + 1)
         opens, sizes = first * slot, last - first + 1
     else:
@@ -111,21 +113,21 @@ def _count(
     notes = [watched.note] if watched.note else []
     if not inside.all():
         notes.append(
-            f"{np.sum(~inside):,} customer(s) are not counted as arrivals: they have no arrival "
-            "time, or came outside the whole slots that fit in the hours watched."
+            f"{np.sum(~inside):,} customer(s) are not counted as arrivals: they came "
+            "outside the whole slots that fit in the hours watched."
         )
     return starts, counts, inside, notes
 
 
 def _with_services(
-    history: History, began: np.ndarray, end: np.ndarray, watched_until: float, rounding: str
+    history: History, began: np.ndarray, end: np.ndarray, until: np.ndarray, rounding: str
 ) -> History:
     slot, early = history.slot, history.timing == "early"
-    began, end = began[np.isfinite(began)], end[np.isfinite(began)]
+    began, end, until = (times[np.isfinite(began)] for times in (began, end, until))
     if not len(began):
         return history
     finished = np.isfinite(end)
-    end = np.where(finished, end, watched_until)
+    end = until
     if rounding == "up":
         lengths = np.ceil((end - began) / slot - 1e-9)
         lengths = np.where(finished, np.maximum(lengths, 1), slot_number(end - began, slot))
@@ -141,7 +143,9 @@ def _with_services(
     note = f"Slots last {length_in_words(slot, history.clock)}. Each service is {how}"
     note += f"; {np.sum(times == 0):,} cross none." if (times == 0).any() else "."
     if not finished.all():
-        note += f" {np.sum(~finished):,} unfinished one(s) count as running until the log ends."
+        note += (
+            f" {np.sum(~finished):,} unfinished one(s) count as running while they were watched."
+        )
     return dataclasses.replace(
         history,
         completions=len(times),

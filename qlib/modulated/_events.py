@@ -9,8 +9,9 @@ import xarray as xr
 from qlib import _limits
 from qlib._clock import Clock
 from qlib._errors import QlibError, whole
-from qlib._windows import Hours, Periods, Windows, observation_windows
+from qlib._windows import Hours, Periods, Windows, censored_ends, observation_windows
 from qlib.logs import as_log
+from qlib.modulated._calls import Calls, untied, without_run_off
 from qlib.modulated._filter import ABANDONMENT, ARRIVAL, CLOSE, NOTHING, SERVICE, Events
 
 
@@ -39,43 +40,46 @@ class _Changes(NamedTuple):
 def events_of(data: xr.Dataset) -> Events:
     """The events kept in a fit."""
     return Events(
-        *(np.require(data[name].to_numpy(), requirements="CW") for name in Events._fields)
+        *(np.require(data[name].to_numpy(), requirements=("C", "W")) for name in Events._fields)
     )
 
 
 def read_history(
-    log: Any, servers: int | None, hours: Hours | None, windows: Periods | None, unit: str
+    log: Any,
+    servers: int | None,
+    hours: Hours | None,
+    windows: Periods | None,
+    unit: str,
+    *,
+    spread_ties: bool = False,
 ) -> History:
     """The events inside the observation windows; callers who straddle an edge are censored."""
     table = as_log(log)
     _check_shape(table)
-    clock = Clock.of(table["arrival"], unit)
-    arrival, start, end = (clock.numbers(table[name]) for name in ("arrival", "start", "end"))
+    clock, notes = Clock.of(table["arrival"], unit), list[str]()
+    calls = Calls(*(clock.numbers(table[name]) for name in Calls._fields))
     kind = np.full(len(table), NOTHING, np.int8)
-    kind[(table["outcome"] == "served").to_numpy(bool) & ~np.isnan(end)] = SERVICE
-    kind[(table["outcome"] == "abandoned").to_numpy(bool) & ~np.isnan(end)] = ABANDONMENT
-    servers = _servers_if_needed(np.isnan(start[kind == SERVICE]), servers)
-    latest = np.fmax(np.fmax(arrival, start), end)
-    watched = observation_windows(arrival, latest, clock, hours, windows)
-    notes = [watched.note] if watched.note else []
+    kind[(table["outcome"] == "served").to_numpy(bool)] = SERVICE
+    kind[(table["outcome"] == "abandoned").to_numpy(bool) & ~np.isnan(calls.end)] = ABANDONMENT
+    servers = _servers_if_needed(np.isnan(calls.start[kind == SERVICE]), servers)
+    if spread_ties:
+        calls = untied(calls, table.attrs["resolution"], clock, notes)
+    watched = observation_windows(calls.arrival, calls.latest, clock, hours, windows)
+    notes += [watched.note] if watched.note else []
+    end = censored_ends(calls.arrival, calls.latest, calls.end, watched, notes)
+    if watched.inferred:
+        watched = without_run_off(watched, calls.arrival, end[kind == SERVICE], notes)
     opens, closes = watched.bounds.T
-    # An unfinished call lasts until its period closes; one of unknown arrival, since it opened.
-    closing = closes[np.minimum(np.searchsorted(closes, latest), len(closes) - 1)]
-    end = np.where(np.isnan(end), np.fmax(closing, latest), end)
-    earliest = np.fmin(start, end)
-    opening = opens[np.maximum(np.searchsorted(opens, earliest, "right") - 1, 0)]
-    seen = ~np.isnan(arrival)
-    arrival = np.where(seen, arrival, np.fmin(opening, earliest))
-    outside = np.searchsorted(opens, end, "right") == np.searchsorted(closes, arrival)
+    outside = np.searchsorted(opens, end, "right") == np.searchsorted(closes, calls.arrival)
     if outside.any():
         notes.append(f"{outside.sum():,} calls lie wholly outside the hours or windows: not used.")
-    if servers is not None:
-        start = np.full(len(table), np.nan)
-    changes = _changes(arrival, start, end, seen, kind)
+    start = calls.start if servers is None else np.full(len(table), np.nan)
+    changes = _changes(calls.arrival, start, end, kind)
     if servers is not None:
         changes = changes._replace(serving=np.minimum(changes.present, np.int32(servers)))
     time, events = _inside(changes, watched)
-    _check_events(events, servers)
+    _seat_the_stranded(events, servers, notes)
+    _check_events(events)
     return History(events, time, clock, notes)
 
 
@@ -119,9 +123,7 @@ def _servers_if_needed(unanswered: np.ndarray, servers: int | None) -> int | Non
     return servers
 
 
-def _changes(
-    arrival: np.ndarray, start: np.ndarray, end: np.ndarray, seen: np.ndarray, kind: np.ndarray
-) -> _Changes:
+def _changes(arrival: np.ndarray, start: np.ndarray, end: np.ndarray, kind: np.ndarray) -> _Changes:
     answered = ~np.isnan(start)
     calls, answers = len(arrival), int(answered.sum())
     time = np.concatenate([arrival, start[answered], end])
@@ -137,7 +139,7 @@ def _changes(
     order = np.lexsort((column(2, 3, (kind != ABANDONMENT) + 4 * instant), time))
     return _Changes(
         time[order],
-        column(np.where(seen, ARRIVAL, NOTHING), NOTHING, kind)[order],
+        column(ARRIVAL, NOTHING, kind)[order],
         np.cumsum(column(1, 0, -1)[order], dtype=np.int32),
         np.cumsum(column(0, 1, -answered.astype(np.int8))[order], dtype=np.int32),
     )
@@ -162,17 +164,37 @@ def _inside(changes: _Changes, watched: Windows) -> tuple[np.ndarray, Events]:
     return time[keep], Events(gap[keep], serving[keep], (present - serving)[keep], kind[keep])
 
 
-def _check_events(events: Events, servers: int | None) -> None:
+def _seat_the_stranded(events: Events, servers: int | None, notes: list[str]) -> None:
+    """Count a caller who hung up beside a free server as waiting, unless many of them did.
+
+    Rounded stamps, a short break and callers from before the log began all cause a few.
+    """
+    abandoned = events.kind == ABANDONMENT
+    stranded = abandoned & (events.waiting == 0)
+    if not stranded.any():
+        return
+    fact = (
+        f"With servers={servers}, nobody was waiting at {stranded.sum():,} of the log's "
+        f"{abandoned.sum():,} abandonments."
+    )
+    if stranded.sum() > abandoned.sum() / 3:
+        raise QlibError(
+            f"{fact} Give fewer servers, or a log with answer times, which needs no count."
+        )
+    events.serving[stranded] -= 1
+    events.waiting[stranded] = 1
+    notes.append(
+        f"{fact} Each of those callers counts as waiting just before they left. If the cause is "
+        "not rounded stamps, there were fewer servers and patience is understated."
+    )
+
+
+def _check_events(events: Events) -> None:
     counts, exposure = totals(events)
     if not (counts[ARRIVAL] and exposure[ARRIVAL] > 0):
         raise QlibError(
             "There are too few arrivals in the time observed to learn a rate. "
             "Use a longer log, or check `hours` and `windows`."
-        )
-    if stranded := np.sum((events.kind == ABANDONMENT) & (events.waiting == 0)):
-        raise QlibError(
-            f"With servers={servers}, nobody was waiting at {stranded:,} of the log's "
-            "abandonments. Give fewer servers, or a log with answer times, which needs no count."
         )
     if not (counts[SERVICE] and exposure[SERVICE] > 0):
         raise QlibError(

@@ -58,7 +58,7 @@ def fit(
     """
     states = whole("states", states, most=_limits.STATES)
     method = one_of("method", method, METHODS)
-    history = read_history(log, servers, hours, windows, unit)
+    history = read_history(log, servers, hours, windows, unit, spread_ties=True)
     prior = complete(prior, history.events)
     run = run_chains(
         partial(GibbsChain, history.events, states, hyperparameters(prior), method),
@@ -104,7 +104,7 @@ def log_likelihood(
     """The log density of the log's events with the hidden path summed out (equation 18).
 
     Rates and `generator` are as for `steady_state`; the rest is as for `fit`. Every state is
-    equally likely when a period of observation opens.
+    equally likely when a period of observation opens. Tied stamps are taken as they stand.
     """
     rates, generator = checked(arrival_rate, service_rate, abandonment_rate, generator)
     events = read_history(log, servers, hours, windows, unit).events

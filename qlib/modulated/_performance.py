@@ -140,11 +140,11 @@ def transient(
     from its long-run shares. The rest is as for `steady_state`; an overloaded queue is fine.
     """
     rates, generator = checked(arrival_rate, service_rate, abandonment_rate, generator)
-    servers, capacity = room(servers, capacity)
+    servers, places = room(servers, capacity)
     moments, states = numbers("times", times).ravel(), len(generator)
     tolerance = share("tolerance", tolerance)
     present = whole("present", present, least=0)
-    if present > capacity:
+    if present > places:
         raise QlibError(f"present ({present}) cannot exceed the capacity ({capacity}).")
     if state is None:
         first = state_shares(generator)
@@ -152,10 +152,10 @@ def transient(
         first = np.eye(states)[whole("state", state, most=states) - 1]
     base, extra = max(present, _bulk(rates, servers)), 64
     while True:
-        top = int(min(base + extra, capacity))
+        top = int(min(base + extra, places))
         # One more level, which nobody leaves, catches whatever outgrows the rest.
         chain = _queue(rates, servers, top + 1)
-        chain.up[top + (top < capacity) :] = chain.down[-1] = 0
+        chain.up[top + (top < places) :] = chain.down[-1] = 0
         start = np.zeros((top + 2, states))
         start[present] = first
         table = np.sum(_evolve(start, chain, generator, moments), axis=2)

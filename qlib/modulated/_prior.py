@@ -58,7 +58,8 @@ def complete(prior: Prior | None, events: Events) -> Prior:
         means[ABANDONMENT] = max(means[ABANDONMENT], means[SERVICE])
     scales = dict(zip(RATES, [*means, _ARRIVALS_PER_SPELL * means[0]], strict=True))
     given = asdict(prior or Prior())
-    return Prior(**given | {name: given[name] or (1.0, scales[name]) for name in RATES})
+    given.update({name: given[name] or (1.0, scales[name]) for name in RATES})
+    return Prior(**given)
 
 
 def hyperparameters(prior: Prior) -> Hyperparameters:

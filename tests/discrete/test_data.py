@@ -185,3 +185,17 @@ def test_emergency_department(public_data):
 def test_bad_data_are_refused_with_a_cure(call, message):
     with pytest.raises(QlibError, match=message):
         call()
+
+
+def test_a_service_unfinished_at_closing_does_not_run_on_through_later_days():
+    rows = [(1, 1, 3), (8, 8, np.nan), (101, 101, 104), (105, 105, 109)]
+    log = pd.DataFrame(rows, columns=["arrival", "start", "end"])
+    history = discrete.from_log(log, 1, windows=[(0, 10), (100, 110)])
+    assert (history.completions, history.busy_slots) == (3, 2 + 2 + 3 + 4)
+
+
+def test_the_ticks_of_a_coarse_clock_are_not_closures():
+    stamps = pd.date_range("2025-03-03", periods=24, freq="2h").repeat(300)
+    history = discrete.from_log(pd.DataFrame({"arrival": stamps}), "1h")
+    assert history.slots == 47
+    assert any("look bunched" in note for note in history.notes)
