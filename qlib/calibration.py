@@ -56,7 +56,7 @@ class Calibration:
         low, high = stats.binom.interval(0.99, len(self.ranks), 1 / _BINS)
         for ax, (name, ranks) in zip(axes, self.ranks.items(), strict=True):
             ax.axhspan(low, high, color="0.88")
-            ax.hist(ranks, _BINS, (0, 1), color=plots.COLOURS[0], rwidth=0.85)
+            ax.hist(ranks, _BINS, range=(0, 1), color=plots.COLOURS[0], rwidth=0.85)
             ax.set(xlabel="rank of the truth", ylabel="replicates")
             ax.set_title(plots.literal(name), fontsize=9)
         figure.suptitle(title, x=0.01, ha="left")

@@ -15,7 +15,7 @@ from qlib._errors import one_of
 if TYPE_CHECKING:
     from qlib._fit import Fit
 
-__all__ = ["COLOURS", "band", "density", "literal", "mark_truth", "panels", "use_style"]
+__all__ = ["COLOURS", "band", "density", "headline", "literal", "mark_truth", "panels", "use_style"]
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
 """Blue, vermilion, green, purple, orange and sky blue (Okabe and Ito's palette), and grey."""
@@ -52,6 +52,11 @@ def panels(count: int, columns: int = 3, height: float = 2.5) -> tuple[Figure, l
     columns = math.ceil(count / rows)
     figure = plt.figure(figsize=(8.4, height * rows + 0.3), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def headline(figure: Figure, text: str) -> None:
+    """Say above a figure what to see in it."""
+    figure.suptitle(text, x=0.01, ha="left")
 
 
 def density(ax: Axes, draws: Any, label: str | None = None, colour: str = COLOURS[0]) -> None:

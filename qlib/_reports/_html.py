@@ -37,7 +37,10 @@ def _mathml(latex: str, display: str) -> str:
 def markdown(source: str) -> str:
     """Markdown with formulas, as HTML."""
     renderer = _Renderer(escape=False, exclude_anchor_links=True)
-    return MarkdownWithMath(renderer=renderer).render(source)
+    page = MarkdownWithMath(renderer=renderer).render(source)
+    # Browsers would break the line between a formula and the punctuation after it.
+    closing = r"(<math(?:(?!</math>).)*</math>[.,;:)])"
+    return re.sub(closing, r'<span style="white-space: nowrap">\1</span>', page)
 
 
 def title(notebook: Any) -> str:

@@ -62,7 +62,10 @@ def read_record(
     if pd.api.types.is_datetime64_any_dtype(getattr(source, "dtype", None)):
         source = pd.DataFrame({"end": pd.Series(source).reset_index(drop=True)})
     if isinstance(source, str | os.PathLike | pd.DataFrame):
-        return _from_log(as_log(source), start or "unknown", unit, hours, windows)
+        log = as_log(source)
+        if log.attrs["shape"] != "gaps":
+            return _from_log(log, start or "unknown", unit, hours, windows)
+        source = log["gap"]
     if hours is not None or windows is not None:
         raise QlibError("`hours` and `windows` need a log. For gaps, give one array per period.")
     several = isinstance(source, list | tuple) and len(source) and np.iterable(source[0])

@@ -230,3 +230,12 @@ def test_bad_input_is_named(source, options, message):
 def test_a_bad_prior_is_refused_at_once(bounds):
     with pytest.raises(QlibError, match="arrival_rate"):
         mg1.Prior(arrival_rate=bounds)
+
+
+def test_a_file_of_gaps_is_the_same_record_as_the_array(tmp_path):
+    gaps = mg1.benchmark("intermediate").gaps
+    file = tmp_path / "gaps.csv"
+    file.write_text("gap\n" + "\n".join(map(str, gaps)))
+    assert mg1.log_likelihood(file, 0.15, stats.uniform(4, 3)) == pytest.approx(
+        -81.698578, abs=1e-6
+    )
