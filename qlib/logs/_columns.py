@@ -127,7 +127,7 @@ def _cast_visits(cast: _Casting) -> None:
         if cast.has("end"):
             _refuse_events(cast.cells)
     _cast_abandonment(cast)
-    if cast.has("end_date") and not cast.has(*STAMPS):
+    if cast.has("end_date", "response") and not cast.has(*STAMPS):
         cast.recast("date", "arrival")
         cast.recast("end_date", "end")
     if not cast.has("arrival", "end"):

@@ -21,7 +21,7 @@ _ENDED = "(end|ended|stop|finish|finished|exit|complete|completed|completion)"
 _MEAN = "(avg|average|mean)"
 
 _ARRIVAL = "arr|arriv(al|als|e|ed)|entry|enter(ed)?|in|check(ed)?in|join(ed)?|(en)?queued|offered"
-_ARRIVAL += "|admitted|admission|received|created|opened|submit(ted)?|enqueue"
+_ARRIVAL += "|admit(ted)?|admission|received|created|opened|submit(ted)?|enqueue"
 _ARRIVAL += f"|(q|queue)({_BEGAN}|entry|entered|join|joined)"
 _START = f"{_SERVICE}{_BEGAN}|{_BEGAN}(of)?{_SERVICE}|answer(ed)?|connect(ed)?|pick(ed)?up|seen"
 _START += "|connectedtoagent|seenby(doctor|physician|provider|clinician)"
@@ -36,10 +36,10 @@ def _stamp(words: str) -> str:
 # Each kind of heading, matched against its letters and digits alone. "begin", "stamp", "duration",
 # "talk", "ring" and "registration" are loose: what they are depends on the other columns.
 _KINDS = {
-    "date": f"{_WHO}(date|day)|({_ARRIVAL})date|dateof(arrival|call|visit)",
+    "date": f"{_WHO}(date|day)|({_ARRIVAL})date|dateof({_ARRIVAL}|call|visit)",
     "begin_date": f"{_BEGAN}date",
     "start_date": f"({_START})date",
-    "end_date": f"({_END})date",
+    "end_date": f"({_END})date|dateof({_END})",
     "arrival": _stamp(_ARRIVAL),
     "start": _stamp(f"{_START}|served|called"),
     "end": _stamp(_END),

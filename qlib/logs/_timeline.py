@@ -55,6 +55,8 @@ def read_timeline(cells: pd.DataFrame, roles: Roles, faults: Faults, options: Op
     if plain and dates and options.time_format != "number":
         stamps |= {role: _day_fractions(stamps[role], columns[role]) for role in plain}
     elif len(plain) == len(stamps):
+        if options.time_format != "number":
+            _refuse_bare_clocks(np.concatenate([stamps[role].values[:1000] for role in plain]))
         if options.timezone:
             options.note("The times are plain numbers, so `timezone` has no effect.")
         return Timeline({role: stamps[role].values for role in stamps}, False, None)
@@ -119,6 +121,20 @@ def _check_readable(stamps: Stamps, column: pd.Series) -> None:
             'most of that column. Give its layout, as in time_format="%d/%m/%Y %H.%M.%S", or '
             "name another column with `columns=`."
         )
+
+
+def _refuse_bare_clocks(values: np.ndarray) -> None:
+    """Stop at numbers that skip from 959 to 1000, or from 9.59 to 10.00, as only a clock does."""
+    for scale, pattern in ((1, "%H%M"), (100, "%H.%M")):
+        marks = np.unique((scale * values[np.isfinite(values)]).round(6))
+        minutes = marks % 100
+        if len(np.unique(minutes)) < 10 or len(marks) < 20 or np.ptp(marks) < 200:
+            continue
+        if marks[0] >= 0 and marks[-1] <= 2400 and minutes.max() < 60 and not (marks % 1).any():
+            raise QlibError(
+                f"Times such as {marks[-1] / scale:g} look like hours and minutes. Give "
+                f'time_format="{pattern}" if they are, or time_format="number" if not.'
+            )
 
 
 def _day_fractions(stamps: Stamps, column: pd.Series) -> Stamps:

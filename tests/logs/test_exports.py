@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from qlib import QlibError
 from tests.logs.helper import read, same, simulated_calls
 
 LOG = simulated_calls(1, calls=120, gap=50)
@@ -32,8 +33,8 @@ LAYOUTS = {
 }
 
 
-def saved(columns):
-    return read(pd.DataFrame(columns).to_csv(index=False))
+def saved(columns, **options):
+    return read(pd.DataFrame(columns).to_csv(index=False), **options)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -52,3 +53,23 @@ def test_a_web_servers_status_is_no_outcome():
 def test_times_under_an_unknown_heading_are_pointed_out():
     log = saved({"Arrival": ARRIVAL, "Roomed": START, "Departure": END})
     assert any("'Roomed' were not used" in note for note in log.attrs["notes"])
+
+
+@pytest.mark.parametrize("pattern", ["%H%M", "%H.%M"])
+def test_clock_times_without_a_colon_are_not_taken_for_numbers(pattern):
+    came = pd.date_range("2000-01-01 09:00", periods=40, freq="7min")
+    left = came + pd.Timedelta(minutes=40)
+    columns = {"Time In": came.strftime(pattern), "Time Out": left.strftime(pattern)}
+    with pytest.raises(QlibError, match=pattern):
+        saved(columns)
+    log = saved(columns, time_format=pattern)
+    assert (list(log["arrival"]), list(log["end"])) == (list(came), list(left))
+
+
+@pytest.mark.parametrize("heading", ["Date of Admission", "Admit Date"])
+def test_a_ward_records_days(heading):
+    came = pd.date_range("2025-03-01", periods=20)
+    left = came + pd.Timedelta(days=3)
+    for stay in ({"Date of Discharge": left}, {"Length of Stay (days)": 3}):
+        log = saved({heading: came} | stay)
+        assert (list(log["arrival"]), list(log["end"])) == (list(came), list(left))
