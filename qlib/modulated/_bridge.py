@@ -13,7 +13,7 @@ def bridge(
     end: int,
     matrix: np.ndarray,
     gap: float,
-    must_switch: bool,
+    must_switch: bool | np.bool_,
     rng: np.random.Generator,
     dwell: np.ndarray,
     switches: np.ndarray,
@@ -56,7 +56,7 @@ def bridge(
 
 @kernel
 def _tick_weights(
-    start: np.ndarray, end: int, tick: np.ndarray, must_switch: bool
+    start: np.ndarray, end: int, tick: np.ndarray, must_switch: bool | np.bool_
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """After n ticks: the weight of each state, of `end` by way of a switch, and of n itself."""
     states = len(start)

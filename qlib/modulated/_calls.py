@@ -41,7 +41,8 @@ def untied(calls: Calls, resolution: float, clock: Clock, notes: list[str]) -> C
         return calls
     notes.append(
         f"{fact}, so each call was moved at random within the {tick:.3g} {clock.word}(s) to which "
-        "times are rounded. Spells shorter than that cannot be seen."
+        "times are rounded. If waits or services are about that short, extra states may only "
+        "mimic the rounding."
     )
     # The same for every seed, so that fits of one log can be compared.
     shift, short = np.random.default_rng(0).random((2, count)) * tick

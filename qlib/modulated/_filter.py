@@ -155,7 +155,7 @@ def _expand(
 
 
 @inlined
-def _polynomial(series: np.ndarray, slot: int, entry: int, x: float) -> float:
+def _polynomial(series: np.ndarray, slot: np.uint64, entry: int, x: float) -> float:
     # Horner's rule in x^4 over cubics, so that the processor can work on four at once.
     x2 = x * x
     value = 0.0

@@ -79,8 +79,8 @@ def steady_state(
         QlibError: If the queue is overloaded and nobody abandons, so that it has no steady state.
     """
     rates, generator = checked(arrival_rate, service_rate, abandonment_rate, generator)
-    servers, capacity = room(servers, capacity)
-    return solve(rates, generator, servers, capacity, share("tolerance", tolerance))
+    servers, places = room(servers, capacity)
+    return solve(rates, generator, servers, places, share("tolerance", tolerance))
 
 
 def solve(

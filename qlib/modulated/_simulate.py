@@ -39,7 +39,7 @@ def simulate(
         A log as from `qlib.read_log`, with the hidden `state` that each caller met on arrival.
     """
     rates, generator = checked(arrival_rate, service_rate, abandonment_rate, generator)
-    servers, capacity = room(servers, capacity)
+    servers, places = room(servers, capacity)
     clock = Clock.at(opens, unit)
     length = positive("duration", clock.duration("duration", duration))
     most = rates[0].max() * length
@@ -49,8 +49,8 @@ def simulate(
     calls = Calls(
         np.empty(size), np.full(size, np.nan), np.full(size, np.nan), np.empty(size, "i1")
     )
-    places, rng = (float(servers), float(capacity)), generators(seed, 1)[0]
-    count, blocked = run_queue(rates, generator, places, length, calls, rng)
+    limits, rng = (float(servers), float(places)), generators(seed, 1)[0]
+    count, blocked = run_queue(rates, generator, limits, length, calls, rng)
     arrival, start, end, state = (column[:count] for column in calls)
     outcome = np.where(np.isnan(end), np.int8(2), np.isnan(start))
     log = pd.DataFrame(
