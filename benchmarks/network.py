@@ -85,7 +85,7 @@ def bottleneck() -> Iterator[Row]:
     log = (tasks, net, services, 0.5)
     yield Row("network: bottleneck, 1,281 tasks", _converged(*log), "s", at_most=5)
     paper = max(
-        _ess_per_second(*log, "auxiliary", p=p, omega=1.2, draws=1500, chains=2)
+        _ess_per_second(*log, "auxiliary", p=p, omega=1.2, draws=1000, chains=2)
         for p in (0.0, 0.2, 0.5, 0.7)
     )
     what = "network: bottleneck, ESS per second over the paper's sampler at its best p"

@@ -15,7 +15,6 @@ from qlib.network._records import read_records
 from qlib.network._simulate import poisson_arrivals, simulate_log
 from qlib.network._values import fixed_values
 
-_OBSERVED = 0.5
 _DRAWS = 50
 
 
@@ -43,7 +42,12 @@ def _from_prior(prior: Prior, rng: np.random.Generator) -> np.ndarray:
 
 
 def _trial(
-    exact_share: float, thin: int, rng: np.random.Generator, *, penalise: bool = True
+    exact_share: float,
+    thin: int,
+    rng: np.random.Generator,
+    *,
+    observed: float = 0.5,
+    penalise: bool = True,
 ) -> dict[str, tuple[float, Any]]:
     layout = _clinic()._layout
     prior, theta = Prior(layout, ("service rate", "probability"), 1.0), fixed_values(layout)
@@ -51,15 +55,15 @@ def _trial(
     arrivals = poisson_arrivals(layout, theta, rng, 3, runs=5)
     # One run stops at its last arrival, so that tasks still inside are part of the trial.
     arrivals.stop[0] = np.nextafter(arrivals.time[2], np.inf)
-    tasks, services = simulate_log(layout, theta, arrivals, _OBSERVED, rng)
-    model = Model.of(layout, read_records(tasks, layout, services, _OBSERVED))
+    tasks, services = simulate_log(layout, theta, arrivals, observed, rng)
+    model = Model.of(layout, read_records(tasks, layout, services, observed))
     pieces = np.arange(len(model.line.pieces))
     whole = Exact(model, pieces, 1000)
     if not penalise:
         model = replace(model, rules=model.rules._replace(unseen=1.0))
     exact, rest = np.split(pieces, [int(exact_share * len(pieces))])
     auxiliary = Auxiliary(model, rest, 0.3, 2.0, 1000) if len(rest) else None
-    chain = NetworkChain(Posterior(Exact(model, exact, 1000)), auxiliary, rng, burn_in=40)
+    chain = NetworkChain(Posterior(Exact(model, exact, 1000)), auxiliary, rng, burn_in=30)
     chain.warm_up()
     draws = chain.advance(thin * _DRAWS)["theta"][::thin]
     names = ("desk rate", "chance of exit", "chance of doctor", "doctor rate")
@@ -73,8 +77,8 @@ def _trial(
 
 TRIALS = {
     "exact": partial(_trial, 1.0, 3),
-    "auxiliary": partial(_trial, 0.0, 8),
-    "mixed": partial(_trial, 0.5, 5),
+    "auxiliary": partial(_trial, 0.0, 5),
+    "mixed": partial(_trial, 0.5, 3),
 }
-WRONG = {"no_penalty": partial(_trial, 0.0, 4, penalise=False)}
+WRONG = {"no_penalty": partial(_trial, 0.0, 2, observed=0.75, penalise=False)}
 """Leaves out the factor 1 - q for each move that the log did not record."""

@@ -138,10 +138,15 @@ class NetworkChain:
             for _ in range(_BLOCK):
                 sweep()
                 accepted += (self._propose() + self._propose()) / (2 * _BLOCK)
-            self.tries = 1 if not 0.05 < accepted < 0.6 else min(4, math.ceil(0.8 / accepted))
-            self.period = (
-                1 if accepted < 0.2 else 4 if accepted < 0.35 else round(200 * accepted**2)
-            )
+            self._divide_effort(accepted, drawn[0] + given[0])
+
+    def _divide_effort(self, accepted: float, counts: np.ndarray) -> None:
+        """Set the proposals per draw, and the draws per conjugate step, which costs far more."""
+        self.tries = min(4, math.ceil(0.8 / accepted)) if 0.05 < accepted < 0.6 else 1
+        self.period = 1 if accepted < 0.2 else 4 if accepted < 0.35 else round(200 * accepted**2)
+        # Many rarely seen unknowns have long tails, in which only the conjugate step keeps moving.
+        if np.sum(counts < 20) > 5:
+            self.period = min(self.period, 6)
 
     def advance(self, steps: int) -> dict[str, np.ndarray]:
         """The next draws."""

@@ -16,7 +16,7 @@ from qlib._mixture import Mixture
 _BINS = 48
 _ROUNDS = 5
 _SCREEN = 40.0
-"""A rate is loose if moving it alone to the plateau costs less than this in log density."""
+"""A rate is loose if raising it alone twentyfold costs less than this in log density."""
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
 
@@ -25,11 +25,14 @@ def loose_coordinates(
     log_density: LogDensity, point: np.ndarray, near: np.ndarray, far: np.ndarray
 ) -> np.ndarray:
     """Which coordinates may have a plateau, given the data's scale `near` and the prior's `far`."""
-    wide = np.flatnonzero(far > near + 3)
-    trials = np.tile(point, (len(wide) + 1, 1))
-    trials[np.arange(len(wide)), wide] = far[wide]
-    values = log_density(trials)
-    return wide[values[:-1] > values[-1] - _SCREEN]
+    loose = np.flatnonzero(far > near + 3)
+    # Very fast rates are slow to evaluate, so most are ruled out on the way.
+    for rise in (1.0, 3.0):
+        trials = np.tile(point, (len(loose) + 1, 1))
+        trials[np.arange(len(loose)), loose] = np.maximum(point, near + rise)[loose]
+        values = log_density(trials)
+        loose = loose[values[:-1] > values[-1] - _SCREEN]
+    return loose
 
 
 class PlateauProposal:
