@@ -2,6 +2,7 @@
 
 import numbers
 import os
+from collections.abc import Sized
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -70,7 +71,7 @@ def read_record(
         raise QlibError("`hours` and `windows` need a log. For gaps, give one array per period.")
     several = isinstance(source, list | tuple) and len(source) and np.iterable(source[0])
     parts = list(source) if several else [source]
-    timed = all(getattr(getattr(part, "dtype", None), "kind", "") == "m" for part in parts)
+    timed = all(map(_is_timed, parts))
     clock = Clock.of(pd.Series([pd.Timestamp(0) if timed else 0.0]), unit)
     if timed:
         parts = [clock.numbers(pd.Timestamp(0) + pd.TimedeltaIndex(part)) for part in parts]
@@ -131,9 +132,15 @@ def refuse_zeros(gaps: np.ndarray) -> None:
         )
 
 
+def _is_timed(values: Any) -> bool:
+    """Whether gaps are lengths of time, such as timedeltas, and not plain numbers."""
+    return isinstance(values, Sized) and pd.api.types.infer_dtype(values).startswith("timedelta")
+
+
 def _as_gaps(values: Any) -> np.ndarray:
     try:
-        gaps = np.array(values, float)
+        # A masked gap is a missing one, not the number beneath the mask.
+        gaps = np.array(np.ma.asarray(values, float).filled(np.nan))
     except (TypeError, ValueError):
         gaps = np.empty(0)
     if gaps.ndim != 1 or not len(gaps) or np.asarray(values).dtype.kind in "mMb":

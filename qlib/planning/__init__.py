@@ -2,10 +2,11 @@
 
 from qlib.planning._backtest import Backtest, backtest
 from qlib.planning._checks import Checks, check
-from qlib.planning._days import evaluate, simulate
+from qlib.planning._days import compare_schedules, evaluate, simulate
 from qlib.planning._fit import fit
 from qlib.planning._forecast import forecast, scenario
 from qlib.planning._likelihood import log_likelihood
+from qlib.planning._long_run import staff_long_run
 from qlib.planning._plots import plot_plan, plot_profile
 from qlib.planning._replay import effective_agents, replay
 from qlib.planning._staffing import staff
@@ -20,6 +21,7 @@ __all__ = [
     "agents_needed",
     "backtest",
     "check",
+    "compare_schedules",
     "effective_agents",
     "evaluate",
     "fit",
@@ -31,4 +33,5 @@ __all__ = [
     "scenario",
     "simulate",
     "staff",
+    "staff_long_run",
 ]

@@ -1,5 +1,6 @@
 """A forecast's days, run through the simulator: the outcome of a schedule, and simulated logs."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,13 @@ import xarray as xr
 
 from qlib import _limits
 from qlib._errors import QlibError, one_of, share, whole
-from qlib._tasks import checkpoint, generators, map_tasks
+from qlib._tasks import checkpoint, generators, map_tasks, resolve_seed
 from qlib.planning import _queue
 from qlib.planning._queue import ABANDONED, CALLS, IN_TIME, WAIT, WORK, Callers
 from qlib.planning._targets import DEFAULT_TARGET, Limits, Measures, Target
 
 _NEEDED = ("arrivals", "expected", "handling_time", "patience", "service_law", "patience_law")
+_SERVICE = ("service_level", "abandonment", "mean_wait_seconds")
 _CALLERS_A_DAY, _FEWEST_RUNS, _MOST_RUNS = 2_000_000, 200, 1000
 _MOST_CALLERS = 20_000_000
 
@@ -170,14 +172,45 @@ def evaluate(
             "occupancy": occupancy(totals, staffed * forecast.attrs["interval_seconds"]),
         }
     )
-    names = ("service_level", "abandonment", "mean_wait_seconds")
     for name, pooled, each in zip(
-        names, measures(totals.sum(axis=1)), measures(totals), strict=True
+        _SERVICE, measures(totals.sum(axis=1)), measures(totals), strict=True
     ):
         table[name] = pooled
         bounds = pd.DataFrame(each).quantile([tail, 1 - tail]).to_numpy()
         table[f"{name}_lower"], table[f"{name}_upper"] = bounds
     return table
+
+
+def compare_schedules(
+    forecast: xr.Dataset,
+    schedules: Mapping[str, Any],
+    target: Target = DEFAULT_TARGET,
+    *,
+    runs: int | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """How several schedules fare against the same simulated callers.
+
+    Args:
+        schedules: Each schedule by name, in any form that `evaluate` takes.
+
+    Returns:
+        A row per schedule: `agent_hours`; `on_target`, the expected share of the open intervals
+        that meet the target; and all callers' `service_level`, `abandonment` and
+        `mean_wait_seconds`.
+    """
+    if not isinstance(schedules, Mapping) or not schedules:
+        raise QlibError('Give the schedules by name, as in {"the plan": plan, "flat": 7}.')
+    seed, rows = resolve_seed(seed), []
+    for agents in schedules.values():
+        table = evaluate(forecast, agents, target, runs=runs, seed=seed, progress=progress)
+        hours = table["agents"].sum() * forecast.attrs["interval_seconds"] / 3600
+        busy = table[table["calls"] > 0]
+        weights = busy["calls"] / busy["calls"].sum()
+        service = busy[list(_SERVICE)].mul(weights, axis=0).sum(min_count=1)
+        rows.append({"agent_hours": hours, "on_target": busy["chance"].mean(), **service})
+    return pd.DataFrame(rows, index=list(schedules))
 
 
 def occupancy(totals: np.ndarray, agent_seconds: np.ndarray) -> np.ndarray:

@@ -15,11 +15,17 @@ from qlib._fit import Fit, expect
 from qlib._tasks import resolve_seed
 from qlib._windows import Hours
 from qlib.planning import _laws
+from qlib.planning._dates import read_dates
 from qlib.planning._design import MEMORY_DAYS
 from qlib.planning._fit import fit as fit_profile
 from qlib.planning._grid import MOST_DAYS, Grid, seconds, wall_clock
 
-_HOURS, _INTERVAL = ("07:00", "24:00"), "30min"
+
+class _Default(str):
+    """Text that can be told, by identity, from the same text given by the user."""
+
+
+_HOURS, _INTERVAL = ("07:00", "24:00"), _Default("30min")
 # A lognormal whose spread is itself in doubt has no mean: after a short log, one wild draw in
 # thousands would swamp every average.
 _MOST_OVER_MEDIAN = 8.0
@@ -60,7 +66,7 @@ def forecast(
     """
     seed, count = resolve_seed(seed), whole("draws", draws, most=_limits.DRAWS)
     ahead = isinstance(days, numbers.Real)
-    wanted: Any = whole("days", days, most=MOST_DAYS) if ahead else _dates(days)
+    wanted: Any = whole("days", days, most=MOST_DAYS) if ahead else read_dates(days)
     if isinstance(log, Fit):
         fit = expect(log, "planning")
         _check_grid(Grid(**fit.info["grid"]), hours, interval)
@@ -125,7 +131,7 @@ def scenario(
         surge, surge_share: The factor on the rate in a surge, which lasts an hour on average, and
             the share of the time that surges take up (at most half).
     """
-    grid, dates, seed = Grid.of(hours, interval), _dates(days), resolve_seed(seed)
+    grid, dates, seed = Grid.of(hours, interval), read_dates(days), resolve_seed(seed)
     count, rng = whole("draws", draws), np.random.default_rng([seed, 2])
     _check_size(count, dates, grid)
     try:
@@ -159,25 +165,10 @@ def scenario(
     )
 
 
-def _dates(days: Any) -> pd.DatetimeIndex:
-    try:
-        listed = list(days) if np.ndim(days) or isinstance(days, set) else [days]
-        if not listed or any(isinstance(day, numbers.Real) for day in listed):
-            raise ValueError
-        dates = wall_clock([pd.Timestamp(day).tz_localize(None) for day in listed])
-        if dates.hasnans:
-            raise ValueError
-    except (TypeError, ValueError) as error:
-        raise QlibError(
-            f'days must be a list of dates, such as ["2030-01-07", "2030-01-08"], not {days!r}.'
-        ) from error
-    return dates.normalize().unique().sort_values()
-
-
 def _check_grid(grid: Grid, hours: Hours | None, interval: Any) -> None:
     asked = Grid.of(
         grid.hours if hours is None or hours is _HOURS else hours,
-        f"{grid.step}s" if interval in (None, _INTERVAL) else interval,
+        f"{grid.step}s" if interval is None or interval is _INTERVAL else interval,
     )
     if asked != grid:
         raise QlibError(

@@ -95,7 +95,7 @@ def dated(log: pd.DataFrame) -> pd.DataFrame:
     if not pd.api.types.is_datetime64_any_dtype(log["arrival"]):
         raise QlibError(
             "This log's times are plain numbers, so it shows no time of day or day of the week. "
-            "Give dates, or fit qlib.modulated and pass its rates to qlib.planning.agents_needed."
+            "Give dates, or fit qlib.modulated and pass that to qlib.planning.staff_long_run."
         )
     return log[log["arrival"].notna()]
 
@@ -108,7 +108,7 @@ def is_counts(log: pd.DataFrame) -> bool:
 def choose_grid(log: pd.DataFrame, hours: Hours | None, interval: Any) -> Grid:
     """The grid asked for. By default: half hours, over the hours that hold all but stray calls."""
     if interval is None:
-        own = _row_length(log) if is_counts(log) else 1800.0
+        own = _row_length(log) if is_counts(log) else _coarse_tick(log) or 1800.0
         interval = pd.Timedelta(seconds=own if 1800 % own else 1800)
     if hours is not None:
         return Grid.of(hours, interval)
@@ -141,7 +141,18 @@ def count_calls(log: pd.DataFrame, grid: Grid) -> Counts:
     notes = []
     if outside := weights[~inside].sum():
         notes.append(f"{outside:,.0f} call(s) outside the hours {span} are not in the forecast.")
+    calendar = pd.date_range(days[0], days[-1])
+    if silent := calendar.day_of_week.isin(days.day_of_week).sum() - len(days):
+        notes.append(
+            f"{silent:,} day(s) with no calls, on weekdays that are otherwise open, count as "
+            "closed or missing. If they were open and quiet, the forecast is too high."
+        )
     if not is_counts(log):
+        if (tick := _coarse_tick(log)) and grid.step % tick:
+            raise QlibError(
+                f"The arrival times are rounded to {tick / 60:g} minutes, so they cannot be shared "
+                f"among intervals of {grid.step / 60:g} minutes. Make `interval` a multiple of it."
+            )
         return Counts(days, calls, np.ones(shape), notes)
 
     length = _row_length(log)
@@ -159,6 +170,13 @@ def count_calls(log: pd.DataFrame, grid: Grid) -> Counts:
         notes.append(f"Intervals that the file does not list are taken as {meaning}.")
         exposure = np.ones(shape) if omitted else exposure
     return Counts(days, calls, np.minimum(exposure, 1.0), notes)
+
+
+def _coarse_tick(log: pd.DataFrame) -> float:
+    """The seconds that arrival times were rounded to, if that is whole minutes; otherwise 0."""
+    # A handful of times can share a large factor by chance.
+    tick = _row_length(log) if log["arrival"].nunique() >= 12 else 0.0
+    return 0.0 if tick % 60 else tick
 
 
 def _row_length(log: pd.DataFrame) -> float:

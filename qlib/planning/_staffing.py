@@ -76,10 +76,7 @@ def staff(
     days = split_days(forecast)
     if one_of("method", method, ("auto", "simulation", "steady")) == "auto":
         method = "simulation" if busiest(days) <= SIMULATED_CALLS_A_DAY else "steady"
-    if share("shrinkage", shrinkage, ends=True) == 1:
-        raise QlibError("shrinkage must be below 1, or nobody would take a call.")
-    if max_occupancy is not None and not share("max_occupancy", max_occupancy, ends=True):
-        raise QlibError("max_occupancy must be above 0. Leave it out to have no cap.")
+    check_allowances(shrinkage, max_occupancy)
     brief = _Brief(
         Limits() if isinstance(target, Costs) else Limits.of(target),
         target if isinstance(target, Costs) else None,
@@ -99,6 +96,14 @@ def staff(
     plan = pd.concat(parts, ignore_index=True)
     plan.attrs = {"method": method, "runs": brief.runs, "interval_seconds": brief.step}
     return plan
+
+
+def check_allowances(shrinkage: float, max_occupancy: float | None) -> None:
+    """Refuse a shrinkage or an occupancy cap that no number of agents could satisfy."""
+    if share("shrinkage", shrinkage, ends=True) == 1:
+        raise QlibError("shrinkage must be below 1, or nobody would take a call.")
+    if max_occupancy is not None and not share("max_occupancy", max_occupancy, ends=True):
+        raise QlibError("max_occupancy must be above 0. Leave it out to have no cap.")
 
 
 def _check_answerable(forecast: xr.Dataset, brief: _Brief) -> None:
@@ -132,7 +137,7 @@ def _plan_day(data: xr.Dataset, brief: _Brief, rng: np.random.Generator) -> pd.D
         need = _search(day, np.maximum(need, load > 0), brief)
     # The cap stays fractional here, so that the head count is rounded once only.
     need = np.maximum(need, load / (brief.max_occupancy or np.inf))
-    agents = _round_up(need)
+    agents = round_up(need)
     outcome = (
         _simulated_outcome(day, agents, brief) if day else _steady_outcome(rates, agents, brief)
     )
@@ -145,7 +150,7 @@ def _plan_day(data: xr.Dataset, brief: _Brief, rng: np.random.Generator) -> pd.D
             "calls_lower": low,
             "calls_upper": high,
             "agents": agents,
-            "scheduled": _round_up(need / (1 - brief.shrinkage)),
+            "scheduled": round_up(need / (1 - brief.shrinkage)),
             **outcome,
             "erlang_c": _steady_agents(Rates.of(*mean_rates, 0.0), brief),
             "erlang_a": _steady_agents(Rates.of(*mean_rates, (1 / patience).mean()), brief),
@@ -153,7 +158,7 @@ def _plan_day(data: xr.Dataset, brief: _Brief, rng: np.random.Generator) -> pd.D
     )
 
 
-def _round_up(values: np.ndarray) -> np.ndarray:
+def round_up(values: np.ndarray) -> np.ndarray:
     """The ceiling, forgiving the last digit: 14 / 0.7 is 20."""
     return np.ceil(values - 1e-9).astype(int)
 

@@ -239,3 +239,11 @@ def test_a_file_of_gaps_is_the_same_record_as_the_array(tmp_path):
     assert mg1.log_likelihood(file, 0.15, stats.uniform(4, 3)) == pytest.approx(
         -81.698578, abs=1e-6
     )
+
+
+def test_a_list_of_timedeltas_is_read_and_a_masked_gap_is_not():
+    gaps, law = np.array([1.5, 2.25, 4.0]), stats.gamma(3)
+    lengths = list(pd.to_timedelta(gaps, "min").to_pytimedelta())
+    assert mg1.log_likelihood(lengths, 0.3, law) == mg1.log_likelihood(gaps, 0.3, law)
+    with pytest.raises(QlibError, match="Gap 3"):
+        mg1.fit(np.ma.masked_greater(gaps, 3))
