@@ -54,7 +54,7 @@ def read_log(
         where: Keep only the rows with these values, as a dict or as text such as "Team:Sales".
         timezone: The log's zone, such as "Europe/London", so that clock changes are allowed for.
         dayfirst: Whether 03/04/2024 is the third of April.
-        duration_unit: "ms", "s", "min", "h" or "day", for durations that state none.
+        duration_unit: "us", "ms", "s", "min", "h" or "day", for durations that state none.
         time_format: A `strptime` pattern or, for numbers, "number", "unix", "unix_ms" or "serial".
         outcomes: The file's own words mapped to "served", "abandoned", "unfinished" or "ignore".
         decimal: "point" or "comma".

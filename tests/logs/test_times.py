@@ -1,5 +1,6 @@
 """Dates, zones, units and decimal marks: settled by the file, or asked for."""
 
+import io
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -284,3 +285,9 @@ def test_days_that_cannot_be_read_are_not_overlaid():
             read(text, columns)
     assert read(text, "date:date", time_format="%y%m%d")["end"].dt.day.tolist() == [13, 14]
     assert read(text, "date:none")["end"].dt.day.tolist() == [1, 1]
+
+
+def test_a_heading_can_state_microseconds():
+    text = "timestamp,latency_us\n2024-03-13T10:00:01Z,250000\n2024-03-13T10:00:02Z,1500\n"
+    log = qlib.read_log(io.StringIO(text))
+    assert list((log["end"] - log["arrival"]).dt.total_seconds()) == [0.25, 0.0015]
