@@ -82,7 +82,7 @@ for ax, name, truth in zip(axes, ("arrival", "service"), (arrival_rate, service_
     plots.mark_truth(ax, truth)
     ax.set(xlabel=f"{name} rate (per minute)", ylabel="posterior density")
 axes[0].legend()
-figure.suptitle("Both posteriors narrow as the morning goes on, but slowly", x=0.01, ha="left")
+plots.headline(figure, "Both posteriors narrow as the morning goes on, but slowly")
 plt.show()
 
 # %% [markdown]

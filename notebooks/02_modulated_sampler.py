@@ -220,9 +220,7 @@ for ax, (name, value) in zip(axes, shown.items(), strict=True):
     plots.mark_truth(ax, value)
     ax.set_xlabel(name.replace("_", " ").replace("[", " in state ")[:-1] + " (per minute)")
 figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=3)
-figure.suptitle(
-    "With short bursts, the printed bridge settles on the wrong rates", x=0.01, ha="left"
-)
+plots.headline(figure, "With short bursts, the printed bridge settles on the wrong rates")
 plt.show()
 
 # %%

@@ -41,7 +41,7 @@ for ax, (count, fit) in zip(axes, fits.items(), strict=True):
     plots.mark_truth(ax, arrival_rate)
     ax.set(xlabel="arrival rate (per minute)", xlim=(0, 4.5), title=f"{count} state(s)")
 ax.legend()
-figure.suptitle("One state splits the difference; a third has nothing to do", x=0.01, ha="left")
+plots.headline(figure, "One state splits the difference; a third has nothing to do")
 plt.show()
 
 # %% [markdown]

@@ -128,7 +128,7 @@ for ax, seen, exact, label in [
     ax.plot(n, exact[n], "o", color=BLUE, label="the chain")
     ax.set(xlabel=label, ylabel="probability")
 axes[1].legend()
-figure.suptitle("A million simulated slots agree with the chain", x=0.01, ha="left")
+plots.headline(figure, "A million simulated slots agree with the chain")
 plt.show()
 
 # Neighbours wait together, so the error comes from the means of long batches.
@@ -219,7 +219,7 @@ for ax, name, truth, label in [
     plots.mark_truth(ax, truth)
     ax.set(xlabel=label, ylabel="posterior density")
 axes[1].legend()
-figure.suptitle("Ten times the slots, about a third of the width", x=0.01, ha="left")
+plots.headline(figure, "Ten times the slots, about a third of the width")
 plt.show()
 
 # %% [markdown]
@@ -245,7 +245,7 @@ for ax, k, law, plugged in [
 axes[0].set(xlabel="arrivals in the next 60 slots", ylabel="probability")
 axes[1].set(xlabel="next service time (slots)", ylabel="probability", yscale="log")
 axes[1].legend()
-figure.suptitle("Plugging in a best guess makes surprises look too rare", x=0.01, ha="left")
+plots.headline(figure, "Plugging in a best guess makes surprises look too rare")
 plt.show()
 
 # %% [markdown]

@@ -72,7 +72,7 @@ def draw_rates(fit, slot, truth, title):
     figure = fit.plot(["arrival_rate", "service_prob"], truth=truth)
     figure.axes[0].set_xlabel(f"λ (arrivals per {slot})")
     figure.axes[1].set_xlabel(f"μ (chance that a treatment ends in a {slot})")
-    figure.suptitle(title, x=0.01, ha="left")
+    plots.headline(figure, title)
     figure.set_figheight(2.3)
     plt.show()
 
@@ -241,7 +241,7 @@ for ax, name, label, end in [
     ax.set(xlabel=label, ylabel="probability")
 axes[1].set_xticks(range(0, 21, 4))
 axes[1].legend()
-figure.suptitle("Figure 4.3, redrawn with the right wait", x=0.01, ha="left")
+plots.headline(figure, "Figure 4.3, redrawn with the right wait")
 plt.show()
 show.notes(prediction.notes)
 

@@ -59,7 +59,7 @@ class Calibration:
             ax.hist(ranks, _BINS, range=(0, 1), color=plots.COLOURS[0], rwidth=0.85)
             ax.set(xlabel="rank of the truth", ylabel="replicates")
             ax.set_title(plots.literal(name), fontsize=9)
-        figure.suptitle(title, x=0.01, ha="left")
+        plots.headline(figure, title)
         return figure
 
 

@@ -126,11 +126,10 @@ def _posterior(
             dims = [str(dim) for dim in fit.posterior[name].dims if dim not in ("chain", "draw")]
             title = ", ".join(dims).replace("_", " ") if len(scalars) > 1 else None
             ax.legend(title=title, fontsize=8, title_fontsize=8, handlelength=1.2)
-    figure.suptitle(
+    headline(
+        figure,
         "Chains that have mixed overlap in flat bands"
         if traces
         else "What the data say: the narrower the curve, the surer the value",
-        x=0.01,
-        ha="left",
     )
     return figure

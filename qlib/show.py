@@ -17,7 +17,17 @@ from IPython.display import display
 import qlib
 from qlib._files import PathLike, write_csv
 
-__all__ = ["interval", "notes", "number", "provenance", "save", "set_aside", "table", "text"]
+__all__ = [
+    "chance",
+    "interval",
+    "notes",
+    "number",
+    "provenance",
+    "save",
+    "set_aside",
+    "table",
+    "text",
+]
 
 
 def text(template: str, /, **values: Any) -> None:
@@ -44,6 +54,13 @@ def number(value: float, digits: int = 3) -> str:
     if np.isfinite(value) and abs(value) >= 10 ** (digits - 1):
         return f"{value:,.0f}"
     return f"{value:#.{digits}g}".rstrip(".") if value else "0"
+
+
+def chance(probability: float) -> str:
+    """A probability as a percentage that never rounds to a certainty."""
+    if not 0.01 <= probability <= 0.99:
+        return "over 99%" if probability > 0.99 else "under 1%"
+    return f"{probability:.0%}"
 
 
 def interval(draws: Any, form: Callable[[float], str] = number) -> str:

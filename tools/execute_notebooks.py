@@ -1,5 +1,6 @@
 """Execute notebook sources (all, or those named) and write the executed half of each pair."""
 
+import base64
 import os
 import sys
 import time
@@ -21,6 +22,10 @@ def refresh(source: Path) -> None:
     done.metadata["jupytext"] = {"formats": "ipynb,py:percent", "notebook_metadata_filter": "-all"}
     with atomic(source.with_suffix(".ipynb")) as scratch:
         nbformat.write(done, scratch)
+    for cell in done.cells:
+        if "readme-figure" in cell.metadata.get("tags", ()):
+            picture = next(out.data["image/png"] for out in cell.outputs if "image/png" in out.data)
+            (NOTEBOOKS.parent / "docs" / "forecast.png").write_bytes(base64.b64decode(picture))
 
 
 def main(names: list[str]) -> int:

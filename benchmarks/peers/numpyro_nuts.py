@@ -1,8 +1,8 @@
 """NumPyro's NUTS on the two-state modulated likelihood, with qlib's prior.
 
-Run by an environment of its own, on a file of events that it replaces with its draws. It gets every
-fair advantage: the matrix exponential in closed form and vectorised over the gaps, the product taken
-as a balanced tree and not a sequential scan, a chain on each core, and compilation not counted.
+Run by an environment of its own, on a file of events that it replaces with its draws. It gets
+every fair advantage: the matrix exponential in closed form and vectorised over the gaps, their
+product as a balanced tree and not a scan, a chain on each core, and compilation not counted.
 """
 
 import resource

@@ -22,7 +22,9 @@ timing = "late"  # or "early", if a customer can be served in the slot of arriva
 capacity = None  # room for this many in all, those in service included; None for no limit
 rounding = "difference"  # or "up": how a service time becomes whole slots
 hours = None  # such as "08:00-20:00", to study those hours alone
+windows = None  # periods of observation as (opens, closes) pairs, in place of hours
 columns = None  # such as "arrival:Time In,end:Out", if the headings are unusual
+where = None  # such as "Team:Sales", to report on one queue of several
 timezone = None  # such as "Europe/London"
 dayfirst = None  # whether 03/04 is the third of April, if the file leaves it open
 duration_unit = None  # such as "s", for durations that state none
@@ -50,6 +52,7 @@ warnings.simplefilter("ignore", qlib.QlibWarning)  # each is among the notes sho
 
 reading = {
     "columns": columns,
+    "where": where,
     "timezone": timezone,
     "dayfirst": dayfirst,
     "duration_unit": duration_unit,
@@ -67,6 +70,7 @@ model = {
     "capacity": capacity,
     "rounding": rounding,
     "hours": hours,
+    "windows": windows,
     "mean_service": mean_service,
     "seed": seed,
 }
@@ -112,11 +116,6 @@ def in_words(count):
     return f"{count:,} server{'s' * (count != 1)}"
 
 
-def estimate(draws, form=show.number):
-    low, middle, high = np.quantile(draws, [0.05, 0.5, 0.95])
-    return form(middle) + ("" if low == high else f" ({form(low)} to {form(high)})")
-
-
 # %%
 decision = cheapest = needed_at_peaks = None
 if knows_service:
@@ -152,7 +151,7 @@ per_period = (60 if dated else 1) / slot_length
 show.text(
     "Customers arrive at **{rate}** per {period}, judging by {customers:,} arrivals in {slots:,} "
     "slots of {slot}.",
-    rate=estimate(fit["arrival_rate"] * per_period),
+    rate=show.interval(fit["arrival_rate"] * per_period),
     period="hour" if dated else "time unit",
     customers=customers,
     slots=fit.data.sizes["period"] * span,
@@ -162,8 +161,8 @@ if knows_service:
     show.text(
         "On average a {what} takes **{mean}**, so the work keeps **{busy}** servers busy.",
         what="stay" if stays_only else "service",
-        mean=estimate(1 / fit["service_prob"], duration),
-        busy=estimate(fit["offered_load"]),
+        mean=show.interval(1 / fit["service_prob"], duration),
+        busy=show.interval(fit["offered_load"]),
     )
     show.text(
         "If arrivals are steady, it takes **{count}** to be at least {probability:.4g}% "
@@ -227,7 +226,7 @@ if knows_service and servers is not None:
         )
         + (" {blocked:.1%} of arrivals are turned away." if capacity else ""),
         count=in_words(now.servers),
-        load=estimate(fit["load"], "{:.0%}".format),
+        load=show.interval(fit["load"], "{:.0%}".format),
         stable="over 99.9%" if now.p_stable > 0.999 else f"{now.p_stable:.1%}",
         blocked=now.p_blocked,
         met=now.wait.sum(),

@@ -36,11 +36,10 @@ def prediction_figure(prediction: "Prediction") -> Figure:
         ax.set(xlabel=label, ylabel="probability")
         ax.set_title(f"{max(1 - shown.sum(), 0):.1%} lies further right", fontsize=9)
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-    figure.suptitle(
+    plots.headline(
+        figure,
         f"What to expect with {_servers(prediction.servers)} if the queue is stable "
         f"(unstable draws: {prediction.unstable:,} of {len(prediction.by_draw):,})",
-        x=0.01,
-        ha="left",
     )
     return figure
 
@@ -74,7 +73,7 @@ def decision_figure(best: int, table: pd.DataFrame, target: tuple[float, float] 
         ax.set_xlabel("servers")
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         ax.legend(fontsize=8, loc="best" if ax is curve else "lower right")
-    figure.suptitle(title, x=0.01, ha="left")
+    plots.headline(figure, title)
     return figure
 
 
@@ -93,7 +92,7 @@ def check_figure(fit: Fit, table: pd.DataFrame, overdispersed: bool) -> Figure:
         statistics.xaxis.set_major_formatter("{x:g}")
     statistics.legend(fontsize=8, ncols=2, loc="upper right")
     verdict = "vary more than" if overdispersed else "vary no more than"
-    figure.suptitle(f"The counts {verdict} the model allows", x=0.01, ha="left")
+    plots.headline(figure, f"The counts {verdict} the model allows")
     return figure
 
 

@@ -1,7 +1,7 @@
 """The Markov-modulated Erlang-A queue of Landon, Özekici and Soyer (2016), for logs of every call.
 
 Arrival, service and abandonment rates all depend on a hidden environment that switches between a
-few states. See docs/modulated.md, and lessons 2 and 3.
+few states. See docs/modulated.md, and lessons 02 and 03.
 """
 
 from qlib.modulated._compare import compare, log_evidence
