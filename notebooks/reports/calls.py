@@ -27,6 +27,7 @@ windows = None  # periods of observation as (opens, closes) pairs, for the call-
 states = None  # the numbers of hidden states to compare; None for 1 to 4 (1 to 3 in the example)
 draws = None  # per chain; None runs until the chains have converged
 unit = "min"  # rates are per this unit, if the log has dates
+where = None  # such as "Team:Sales", to report on one queue of several
 columns = None  # such as "arrival:Time In,end:Out", if the headings are unusual
 timezone = None  # such as "Europe/London"
 dayfirst = None  # whether 03/04 is the third of April, if the file leaves it open
@@ -40,8 +41,8 @@ seed = 1  # the same seed gives the same report
 save_to = None  # a folder for the plan and the fits
 
 # %%
-import functools
 import warnings
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -55,12 +56,34 @@ from qlib import modulated, planning, plots, show
 plots.use_style()
 warnings.simplefilter("ignore", qlib.QlibWarning)  # each is among the notes shown below
 
-reading = "columns timezone dayfirst duration_unit time_format outcomes decimal sheet encoding"
-options = """data days hours interval service_level within abandonment mean_wait probability
-    shrinkage max_occupancy agent_cost abandonment_cost waiting_cost handling_time patience servers
-    windows states draws unit seed"""
-settings = {name: globals()[name] for name in f"{options} {reading}".split()}
+reading = {
+    "where": where,
+    "columns": columns,
+    "timezone": timezone,
+    "dayfirst": dayfirst,
+    "duration_unit": duration_unit,
+    "time_format": time_format,
+    "outcomes": outcomes,
+    "decimal": decimal,
+    "sheet": sheet,
+    "encoding": encoding,
+}
+grid = {"hours": hours, "interval": interval}
+given = {"handling_time": handling_time, "patience": patience}
+sampling = {"unit": unit, "draws": draws, "seed": seed}
+limits = {"abandonment": abandonment, "mean_wait": mean_wait}
+staffing = {"probability": probability, "shrinkage": shrinkage, "max_occupancy": max_occupancy}
 
+if agent_cost is None:
+    aim = target = planning.Target(service_level, within, **limits)
+else:
+    aim = planning.Costs(
+        agent_hour=agent_cost, abandoned_call=abandonment_cost, waiting_hour=waiting_cost
+    )
+    # Where costs do not apply, service is still judged against a target.
+    target = planning.Target(service_level or 0.8, within, **limits)
+
+# %%
 if data is None:
     example = planning.scenario(
         [8, 16, 28, 34, 30, 18, 14, 26, 22, 10],
@@ -77,7 +100,7 @@ if data is None:
     log = qlib.read_log(planning.simulate(example, [2, 3, 4, 4, 4, 3, 3, 4, 3, 2], seed=seed))
     show.text("**This is a simulated example.** Give a file as `data` to plan from your own log.")
 else:
-    log = qlib.read_log(data, **{name: settings[name] for name in reading.split()})
+    log = qlib.read_log(data, **reading)
 
 # %%
 if log["arrival"].isna().all():
@@ -86,7 +109,16 @@ if log["arrival"].isna().all():
 dated = log["arrival"].dtype.kind == "M"
 counted = "count" in log and log["end"].isna().all()
 answered = log["start"].notna().any()
+quits = bool((log["outcome"] == "abandoned").any())
 
+# Rates are shown per `word`. Times are shown in `time_word`, which is `scale` times shorter.
+if dated:
+    word = {"ms": "millisecond", "s": "second", "min": "minute", "h": "hour"}.get(unit, unit)
+    scale, time_word = pd.Timedelta(1, word).total_seconds(), "s"
+else:
+    word, scale, time_word = "time unit", 1, "time units"
+
+# %%
 # Why there can be no plan by time of day, and why no call-by-call analysis: None where there can.
 no_profile = no_states = None
 if not dated:
@@ -108,53 +140,38 @@ elif not answered and servers is None:
         "number of agents in the parameter servers"
     )
 
-if agent_cost is None:
-    aim = planning.Target(service_level, within, abandonment=abandonment, mean_wait=mean_wait)
-else:
-    aim = planning.Costs(
-        agent_hour=agent_cost, abandoned_call=abandonment_cost, waiting_hour=waiting_cost
-    )
-sampling = {"unit": unit, "draws": draws, "seed": seed}
-word = {"ms": "millisecond", "s": "second", "min": "minute", "h": "hour"}.get(unit, unit)
-word = word if dated else "time unit"
 
-
+# %%
 def fit_states(count):
     watched = {"hours": hours} if windows is None else {"windows": windows}
     return modulated.fit(log, count, servers=servers, **watched, **sampling)
 
 
-def ranged(values, form=None, centre=None):
-    """A median, or another centre, and its 90% interval, as text."""
-    bounds = np.quantile(values, [0.05, 0.95], method="inverted_cdf")
-    figures = np.median(values) if centre is None else centre, *bounds
-    return "{} ({} to {})".format(*(format(x, form) if form else show.number(x) for x in figures))
+def mean_time(rate):
+    """One over the posterior mean of a rate, in `time_word`."""
+    return scale / float(rate.mean())
 
 
 fits = {} if no_states else {1: fit_states(1)}
-quits = bool((log["outcome"] == "abandoned").any())
-scale, time_word = (pd.Timedelta(1, word).total_seconds(), "s") if dated else (1, "time units")
+times = dict(given)
+if fits and not answered and not no_profile:
+    # Knowing the number of agents, the queueing model can part waiting from service.
+    times["handling_time"] = handling_time or f"{mean_time(fits[1]['service_rate']):.3f}s"
+    if quits:
+        times["patience"] = patience or f"{mean_time(fits[1]['abandonment_rate']):.3f}s"
 
 # %%
 profile = plan = ahead = checks = trial = None
 if not no_profile:
-    given = {"handling_time": handling_time, "patience": patience}
-    if fits and not answered:
-        # Knowing the number of agents, the queueing model can part waiting from service.
-        rates = {"handling_time": "service_rate"} | (
-            {"patience": "abandonment_rate"} if quits else {}
-        )
-        for name, rate in rates.items():
-            given[name] = given[name] or f"{scale / float(fits[1][rate].mean()):.3f}s"
-    profile = planning.fit(log, hours=hours, interval=interval, **given, **sampling)
+    profile = planning.fit(log, **grid, **times, **sampling)
     ahead = planning.forecast(profile, days, seed=seed)
     if "service_rate" in profile.posterior:
-        limits = {"shrinkage": shrinkage, "max_occupancy": max_occupancy}
-        plan = planning.staff(ahead, aim, probability=probability, seed=seed, **limits)
+        plan = planning.staff(ahead, aim, **staffing, seed=seed)
     checks = planning.check(log, profile, aim, probability=probability, seed=seed)
     if (seen := profile.data.sizes["day"]) >= 6:
         held = min(round(seen / 3), 10)
-        trial = planning.backtest(log, held, hours=hours, interval=interval, seed=seed)
+        trial = planning.backtest(log, held, **grid, seed=seed)
+staffed = plan is not None and plan["agents"].any()
 
 # %%
 comparison = best = None
@@ -169,7 +186,7 @@ if fits:
 # ## The plan
 
 # %% tags=["nbval-ignore-output"]
-if plan is not None and plan["agents"].any():
+if staffed:
     length = plan.attrs["interval_seconds"] / 3600
     dates, peak = ahead["day"].to_index(), plan.loc[plan["agents"].idxmax()]
     show.text(
@@ -185,6 +202,9 @@ if plan is not None and plan["agents"].any():
         most=peak["agents"],
         when=peak["time"],
     )
+
+# %% tags=["nbval-ignore-output"]
+if staffed:
     if shrinkage:
         show.text(
             "With {shrinkage:.0%} shrinkage, schedule **{paid:,.0f} paid hours**.",
@@ -205,7 +225,7 @@ elif ahead is not None:
         "**This log gives a forecast but no staffing**, because it does not show how long calls "
         "take. Give a `handling_time` such as 3min{other}. Expect {total} calls in these days.",
         other="" if counted else ", or set servers to the number of agents",
-        total=ranged(ahead["arrivals"].sum("time"), ",.0f"),
+        total=show.interval(ahead["arrivals"].sum("time"), "{:,.0f}".format),
     )
     figure, ax = plt.subplots()
     plots.band(ax, ahead["time"], ahead["arrivals"])
@@ -215,12 +235,13 @@ elif ahead is not None:
     plt.show()
 
 # %% tags=["nbval-ignore-output"]
-if plan is not None and plan["agents"].any():
+if staffed:
     sums = plan.groupby(dates)
     daily = sums[["agents", "scheduled", "erlang_c", "erlang_a"]].sum() * length
     daily.columns = ["hours", "paid hours", "Erlang C hours", "Erlang A hours"]
     calls = ahead["arrivals"].groupby("day").sum().transpose("day", "draw").to_numpy()
-    daily.insert(0, "calls", [ranged(day, ",.0f").replace(" ", "\u00a0") for day in calls])
+    ranges = [show.interval(day, "{:,.0f}".format) for day in calls]
+    daily.insert(0, "calls", [text.replace(" ", "\u00a0") for text in ranges])
     daily.insert(1, "peak", sums["agents"].max())
     daily = daily[daily["hours"] > 0].drop(columns=[] if shrinkage else "paid hours")
     labels = daily.index.strftime("%a\u00a0%d\u00a0%b").rename(None)
@@ -235,72 +256,26 @@ if plan is not None and plan["agents"].any():
     show.text("Every interval of the plan is in the CSV file saved beside this page.")
 
 # %% tags=["nbval-ignore-output"]
-if plan is not None and plan["agents"].any() and plan.attrs["method"] == "simulation":
-    judged = aim if agent_cost is None else planning.Target(service_level or 0.8, within)
-    rows = {}
-    for label, name in [
-        ("this plan", "agents"),
-        ("Erlang C", "erlang_c"),
-        ("Erlang A", "erlang_a"),
-    ]:
-        runs = min(500, plan.attrs["runs"])
-        result = planning.evaluate(ahead, plan[name], judged, runs=runs, seed=seed + 1)
-        result = result[(plan["agents"] > 0) & (result["calls"] > 0)]
-        mean = (
-            result.drop(columns="time").mul(result["calls"], axis=0).sum() / result["calls"].sum()
-        )
-        rows[label] = {
-            "agent-hours": f"{round(length * plan[name].sum(), 1):,.8g}",
-            "intervals on target": f"{result['chance'].mean():.0%}",
-            f"answered in {within}": f"{mean['service_level']:.0%}",
-            "hang up": f"{mean['abandonment']:.1%}",
-            "mean wait": f"{mean['mean_wait_seconds']:,.1f} s",
-        }
+if staffed and plan.attrs["method"] == "simulation":
+    schedules = {"this plan": plan, "Erlang C": plan["erlang_c"], "Erlang A": plan["erlang_a"]}
+    runs = min(500, plan.attrs["runs"])
+    # A new seed, so that the plan meets other callers than those it was made for.
+    fares = planning.compare_schedules(ahead, schedules, target, runs=runs, seed=seed + 1)
+    table = {
+        "agent-hours": fares["agent_hours"].round(1).map("{:,.8g}".format),
+        "intervals on target": fares["on_target"].map("{:.0%}".format),
+        f"answered in {within}": fares["service_level"].map("{:.0%}".format),
+        "hang up": fares["abandonment"].map("{:.1%}".format),
+        "mean wait": fares["mean_wait_seconds"].map("{:,.1f} s".format),
+    }
     show.text(
         "**Why a calculator says otherwise.** It takes the expected calls as certain and meets the "
         "target on average, so a busy or unlucky interval falls short. Here is how each schedule "
         "fares over simulated days:"
     )
-    show.table(pd.DataFrame(rows).T)
-
+    show.table(pd.DataFrame(table))
 
 # %% tags=["nbval-ignore-output"]
-def steady_target():
-    """The target, with its times as numbers in the fit's unit."""
-
-    def number(time):
-        return pd.Timedelta(time).total_seconds() / scale if isinstance(time, str) else time
-
-    if not dated and isinstance(mean_wait, str):
-        raise qlib.QlibError("This log's times are plain numbers, so give mean_wait as one too.")
-    if dated or not isinstance(within, str):
-        return number(within), number(mean_wait), within
-    tenth = float(f"{0.1 / float(fits[1]['service_rate'].mean()):.2g}")
-    show.text(
-        "The log has no unit in which to read {within}, so a tenth of the mean service time stands "
-        "in for it. Give `within` as a number to choose your own.",
-        within=within,
-    )
-    return tenth, mean_wait, f"{tenth:g} time units"
-
-
-@functools.cache
-def steady_row(count, soon, longest):
-    """What the likeliest model predicts for this many agents."""
-    result = modulated.predict(best, count, within=soon, draws=200)
-    met = result["stable"] & (result["service_level"] >= (service_level or 0))
-    met &= (result["p_abandon"] <= (abandonment or 1)) & (
-        result["mean_wait"] <= (longest or np.inf)
-    )
-    met &= result["utilisation"].mean() <= (max_occupancy or 1)
-    return {
-        "chance": float(met.mean()),
-        "answered in time": ranged(result["service_level"], ".0%"),
-        "hang up": ranged(result["p_abandon"], ".1%"),
-        f"mean wait ({time_word})": ranged(scale * result["mean_wait"]).replace("inf", "endless"),
-    }
-
-
 steady = None
 if no_profile:
     show.text("There is no plan by time of day, because {why}.", why=no_profile)
@@ -309,43 +284,55 @@ if no_profile and no_states:
         "Nor can the staffing for one steady load be worked out, because {why}.", why=no_states
     )
 elif no_profile:
-    soon, longest, shown = steady_target()
-    rates = [
-        float(fits[1][f"{name}_rate"].mean()) for name in ("arrival", "service", "abandonment")
-    ]
-    target = planning.Target(service_level, soon, abandonment=abandonment, mean_wait=longest)
-    erlang_c, erlang_a = (
-        planning.agents_needed(*rates[:2], rate, target) for rate in (0, rates[2] * quits)
+    if not dated and isinstance(within, str):
+        target = replace(target, within=float(f"{mean_time(fits[1]['service_rate']) / 10:.2g}"))
+        show.text(
+            "The log has no unit in which to read {within}, so a tenth of the mean service time "
+            "stands in for it. Give `within` as a number to choose your own.",
+            within=within,
+        )
+    steady = planning.staff_long_run(best, target, **staffing)
+
+# %% tags=["nbval-ignore-output"]
+if steady is not None:
+    arrive, serve, abandon = (
+        float(fits[1][name].mean()) for name in ("arrival_rate", "service_rate", "abandonment_rate")
     )
-    need = erlang_a
-    while steady_row(need, soon, longest)["chance"] < probability:
-        need += 1 + need // 50
-    while need > 1 and steady_row(need - 1, soon, longest)["chance"] >= probability:
-        need -= 1
-    near = range(max(1, need - 2), need + 3)
-    steady = pd.DataFrame([steady_row(count, soon, longest) for count in near])
-    steady = steady.drop(columns=[] if quits else "hang up")
-    steady.insert(0, "agents", near)
     show.text(
-        "For a load like that of the log, **{need} agents** are the fewest with a {chance:g}% "
-        "chance or more of {aim} in "
-        "the long run.{paid} A plain Erlang C calculator says {erlang_c}, and Erlang A {erlang_a}.",
-        need=need,
+        "For a load like that of the log, **{need} agents** are the fewest{cap} with a {chance:g}% "
+        "chance or more of {target} in the long run.{paid} A plain Erlang C calculator says "
+        "{erlang_c}, and Erlang A {erlang_a}.",
+        need=steady["needed"].item(),
+        cap=" within the occupancy cap" if max_occupancy else "",
         chance=100 * probability,
-        aim=planning.Target(service_level, shown, abandonment=abandonment, mean_wait=mean_wait),
-        paid=f" With shrinkage, schedule {np.ceil(need / (1 - shrinkage) - 1e-9):.0f}."
-        if 0 < shrinkage < 1
-        else "",
-        erlang_c=erlang_c,
-        erlang_a=erlang_a,
+        target=target
+        if isinstance(target.within, str)
+        else replace(target, within=f"{target.within:g} {word}s"),
+        paid=f" With shrinkage, schedule {steady['scheduled'].item()}." if shrinkage else "",
+        erlang_c=planning.agents_needed(arrive, serve, 0, target, unit=unit),
+        erlang_a=planning.agents_needed(arrive, serve, abandon * quits, target, unit=unit),
     )
+    near = steady["agents"].to_numpy()
+    colours = [plots.COLOURS[0 if count == steady["needed"] else 6] for count in near]
     figure, ax = plt.subplots(figsize=(8.4, 2.6))
-    ax.bar(near, steady["chance"], color=[plots.COLOURS[0 if c == need else 6] for c in near])
+    ax.bar(near, steady["chance"], color=colours)
     ax.axhline(probability, color="black", linestyle="--", linewidth=1)
-    ax.set(title="The fewest agents whose chance reaches the dashed line", xlabel="agents")
+    ax.set(title="Enough agents bring the chance up to the dashed line", xlabel="agents")
     ax.set(xticks=near, ylabel="chance of meeting the target", ylim=(0, 1))
     plt.show()
-    show.table(steady.assign(chance=steady["chance"].map("{:.0%}".format)), index=False)
+
+# %% tags=["nbval-ignore-output"]
+choices = None
+if steady is not None:
+    choices = steady["chance"].to_dataframe().reset_index()
+    for heading, values, form in [
+        ("answered in time", steady["service_level"], "{:.0%}".format),
+        ("hang up", steady["abandonment"], "{:.1%}".format),
+        (f"mean wait ({time_word})", scale * steady["mean_wait"], show.number),
+    ]:
+        choices[heading] = [show.interval(row, form).replace("inf", "endless") for row in values]
+    choices = choices.drop(columns=[] if quits else "hang up")
+    show.table(choices.assign(chance=choices["chance"].map("{:.0%}".format)), index=False)
 
 # %% [markdown]
 # ## How far to trust it
@@ -412,8 +399,8 @@ else:
         "The forecast has three parts: a profile for each day of the week, a level for each day, "
         "and short surges and lulls that neither explains. Surges take up {share} of the time, "
         "and bring {size} times the usual calls.",
-        share=ranged(surge["time_share"], ".0%"),
-        size=ranged(surge["multiplier"], ".2f"),
+        share=show.interval(surge["time_share"], "{:.0%}".format),
+        size=show.interval(surge["multiplier"], "{:.2f}".format),
     )
     planning.plot_profile(profile)
     plt.show()
@@ -425,23 +412,27 @@ else:
 # hang-up. It supposes that the centre moves between a few hidden states, each with its own rates.
 # It is not told the time of day, so a busy state may simply be the busy hours.
 
+
 # %% tags=["nbval-ignore-output"]
+def duration(rate):
+    """The mean time that a rate implies, with its interval, as text."""
+    low, high = scale / np.quantile(rate, [0.95, 0.05])
+    form = "{:,.1f}".format if low > 10 else show.number
+    return f"{form(mean_time(rate))} ({form(low)} to {form(high)})"
+
+
 if no_states:
     show.text("This analysis cannot be made, because {why}.", why=no_states)
 else:
     one = fits[1]
-    # Time spent per event, which unlike a mean of draws has no Monte Carlo error.
-    tally = one.sample_stats.isel(chain=0, draw=0, state=0)
-    means = (scale * tally["exposure"] / np.maximum(tally["counts"], 1)).to_series()
-    form = ",.1f" if dated and scale / float(one["service_rate"].mean()) > 10 else None
     show.text(
         "Taken as one steady state, the log has {rate} calls per {word}. A call takes "
         "**{service} {time_word}** on average. "
         + ("Callers' mean patience is **{patience} {time_word}**." if quits else "Nobody gave up."),
-        rate=ranged(one["arrival_rate"]),
+        rate=show.interval(one["arrival_rate"]),
         word=word,
-        service=ranged(scale / one["service_rate"], form, means["service"]),
-        patience=ranged(scale / one["abandonment_rate"], form, means["abandonment"]),
+        service=duration(one["service_rate"]),
+        patience=duration(one["abandonment_rate"]) if quits else "",
         time_word=time_word,
     )
 
@@ -467,17 +458,22 @@ if fits and len(comparison) > 1:
     )
     show.table(table.reset_index(), index=False)
 
-# %% tags=["nbval-ignore-output"]
-if best is not None and count > 1:
-    # Evenly spaced moments, with the long gaps between periods of observation squeezed out.
-    origin = log["arrival"].min()
-    elapsed = (log["arrival"].dropna() - origin).to_numpy()
+
+# %%
+def spread_over(arrivals, size=1500):
+    """Evenly spaced moments, with the long gaps between periods of observation squeezed out."""
+    origin = arrivals.min()
+    elapsed = (arrivals.dropna() - origin).to_numpy()
     elapsed = np.unique(elapsed / np.timedelta64(1, "s") if dated else elapsed)
     gaps = np.diff(elapsed, prepend=0)
     squeezed = np.cumsum(np.where(gaps > 50 * np.quantile(gaps, 0.9), 0, gaps))
-    moments = np.interp(np.linspace(0, squeezed[-1], 1500), squeezed, elapsed)
-    moments = origin + (pd.to_timedelta(moments, "s") if dated else moments)
-    path = modulated.state_probabilities(best, moments, draws=40).dropna()
+    moments = np.interp(np.linspace(0, squeezed[-1], size), squeezed, elapsed)
+    return origin + (pd.to_timedelta(moments, "s") if dated else moments)
+
+
+# %% tags=["nbval-ignore-output"]
+if count > 1:
+    path = modulated.state_probabilities(best, spread_over(log["arrival"]), draws=40).dropna()
     for state in path.columns:
         rates = best.posterior.sel(state=state)
         show.text(
@@ -488,37 +484,47 @@ if best is not None and count > 1:
             share=path[state].mean(),
             stay=show.number(1 / float(rates["switch_rate"].median()), 2),
             word=word,
-            rate=ranged(rates["arrival_rate"]),
-            service=ranged(scale / rates["service_rate"]),
-            patience=ranged(scale / rates["abandonment_rate"]) if quits else "",
+            rate=show.interval(rates["arrival_rate"]),
+            service=duration(rates["service_rate"]),
+            patience=duration(rates["abandonment_rate"]) if quits else "",
             time_word=time_word,
         )
 if best is not None:
     best.plot(["arrival_rate", "service_rate", *["abandonment_rate"] * quits])
     plt.show()
 
+
+# %%
+def draw_calendar(ax, shades):
+    """The likeliest state in each ten minutes, with a column for each day."""
+    first, last = log["arrival"].dt.tz_localize(None).dt.normalize().agg(["min", "max"])
+    moments = pd.date_range(first, last + pd.Timedelta("1D"), freq="10min", inclusive="left")
+    odds = modulated.state_probabilities(best, moments, draws=20).to_numpy()
+    likeliest = np.where(np.isnan(odds[:, 0]), np.nan, odds.argmax(axis=1)).reshape(-1, 144)
+    edges = pd.date_range(first, periods=len(likeliest) + 1)
+    ax.pcolormesh(edges, np.arange(145) / 6, likeliest.T, cmap=shades, vmin=0, vmax=count - 1)
+    ax.set(title="The likeliest hidden state through time; white was not observed")
+    ax.set(xlabel="day", ylabel="hour of the day", yticks=range(0, 25, 4), ylim=(24, 0))
+
+
+def draw_path(ax, shades):
+    """The chance of each state, over the observed time laid end to end."""
+    ax.stackplot(range(len(path)), path.T, colors=shades(range(count)), linewidth=0)
+    ticks = np.linspace(0, len(path) - 1, 7).astype(int)
+    marks = path.index[ticks]
+    ax.set_xticks(ticks, marks.strftime("%d %b\n%H:%M") if dated else marks.map(show.number))
+    ax.set(title="The chance of each hidden state through time", ylabel="probability")
+    ax.set(xlabel="time, with unobserved stretches left out", xlim=(0, len(path) - 1), ylim=(0, 1))
+
+
 # %% tags=["nbval-ignore-output"]
-if best is not None and count > 1:
+if count > 1:
     figure, ax = plt.subplots(figsize=(8.4, 3.2))
     shades = ListedColormap(plt.get_cmap("Blues")(np.linspace(0.25, 1, count)))
     if profile is not None and profile.data.sizes["day"] > 2:
-        first, last = log["arrival"].dt.tz_localize(None).dt.normalize().agg(["min", "max"])
-        grid = pd.date_range(first, last + pd.Timedelta("1D"), freq="10min", inclusive="left")
-        odds = modulated.state_probabilities(best, grid, draws=20).to_numpy()
-        likeliest = np.where(np.isnan(odds[:, 0]), np.nan, odds.argmax(axis=1)).reshape(-1, 144)
-        edges = pd.date_range(first, periods=len(likeliest) + 1)
-        ax.pcolormesh(edges, np.arange(145) / 6, likeliest.T, cmap=shades, vmin=0, vmax=count - 1)
-        ax.set(title="The likeliest hidden state through time; white was not observed")
-        ax.set(xlabel="day", ylabel="hour of the day", yticks=range(0, 25, 4), ylim=(24, 0))
+        draw_calendar(ax, shades)
     else:
-        ax.stackplot(range(len(path)), path.T, colors=shades(range(count)), linewidth=0)
-        ticks = np.linspace(0, len(path) - 1, 7).astype(int)
-        marks = path.index[ticks]
-        ax.set_xticks(ticks, marks.strftime("%d %b\n%H:%M") if dated else marks.map(show.number))
-        ax.set(title="The chance of each hidden state through time", ylabel="probability")
-        ax.set(
-            xlabel="time, with unobserved stretches left out", xlim=(0, len(path) - 1), ylim=(0, 1)
-        )
+        draw_path(ax, shades)
     key = [Patch(color=shades(k), label=f"state {k + 1}") for k in range(count)]
     ax.legend(
         handles=key, title="busiest first", loc="upper left", bbox_to_anchor=(1, 1), reverse=True
@@ -567,13 +573,19 @@ show.set_aside(log)
 # ## How this report was made
 
 # %% tags=["nbval-ignore-output"]
-show.provenance(settings, files=[data])
+model = {"servers": servers, "windows": windows, "states": states, **given, **sampling}
+settings = {"data": data, "days": days, **grid, "aim": aim, **staffing, **model, **reading}
+show.provenance(
+    {name: value for name, value in settings.items() if value is not None}, files=[data]
+)
+
+# %%
 if plan is None and ahead is not None:
     spread = ahead["arrivals"].quantile([0.05, 0.5, 0.95], "draw", method="inverted_cdf")
     outlook = pd.DataFrame(spread.T, columns=["calls_lower", "calls", "calls_upper"])
     show.save(save_to, forecast=outlook.set_index(ahead["time"].to_index()).reset_index())
 results = {
-    "plan": steady if plan is None else plan.round(dict.fromkeys(plan.columns[1:], 4)),
+    "plan": choices if plan is None else plan.round(dict.fromkeys(plan.columns[1:], 4)),
     "fit": best or profile,
     "profile": profile if best else None,
     "set_aside": qlib.set_aside(log),

@@ -11,8 +11,10 @@ data = None  # a file with departure times; None for a simulated example
 service = None  # "uniform", "exponential", "gamma", "lognormal" or "weibull"; None to choose
 start = None  # "empty", or how many were present as each period began; None if unknown
 hours = None  # opening hours such as "09:00-17:00"; None to find closures from long silences
+windows = None  # periods of observation as (opens, closes) pairs, in place of hours
 resolution = None  # what the times were rounded to, such as "1s"; None to detect it
 unit = "min"  # of the answers, for dates: "ms", "s", "min", "h" or "day"
+where = None  # such as "Team:Sales", to report on one queue of several
 columns = None  # such as "end:Time Out", if the heading is unusual
 timezone = None  # such as "Europe/London"
 dayfirst = None  # whether 03/04 is the third of April, if the file leaves it open
@@ -40,6 +42,7 @@ plots.use_style()
 warnings.simplefilter("ignore", qlib.QlibWarning)  # each is among the notes shown below
 
 reading = {
+    "where": where,
     "columns": columns,
     "timezone": timezone,
     "dayfirst": dayfirst,
@@ -50,7 +53,16 @@ reading = {
     "sheet": sheet,
     "encoding": encoding,
 }
-model = {"start": start, "hours": hours, "resolution": resolution, "unit": unit, "seed": seed}
+model = {
+    "start": start,
+    "hours": hours,
+    "windows": windows,
+    "resolution": resolution,
+    "unit": unit,
+    "seed": seed,
+}
+
+# %%
 truth = {}
 if data is None:
     law = stats.gamma(12, scale=0.125)
@@ -65,8 +77,10 @@ if data is None:
 else:
     log = qlib.read_log(data, **reading)
 
+# %%
 # Five fits of a long record would be slow, and its first stretch is enough to choose a family.
-most_compared = 2000
+# Chosen windows may lie beyond that stretch, so then the whole record is compared.
+most_compared = 2000 if windows is None else len(log)
 families = None
 if service is None:
     families = mg1.compare(log.sort_values("end").head(most_compared), chains=2, **model)
@@ -79,11 +93,7 @@ copies = mg1.replicate(fit, draws=max(histories, min(1000, 5 * histories)), seed
 word = unseen.attrs["unit"]
 
 
-def interval(draws, form=show.number):
-    low, middle, high = np.nanquantile(draws, [0.05, 0.5, 0.95])
-    return f"{form(middle)} ({form(low)} to {form(high)})"
-
-
+# %%
 def percent(share):
     return "over 99%" if share > 0.99 else "under 1%" if share < 0.01 else f"{share:.0%}"
 
@@ -101,12 +111,16 @@ def features(rows):
     }
 
 
+seen, made = features(gaps[None]), features(copies)
 checks = pd.DataFrame(
-    (name, seen[0], interval(made), abs(np.mean(made < seen) - 0.5) <= 0.495)
-    for (name, seen), made in zip(
-        features(gaps[None]).items(), features(copies).values(), strict=True
-    )
-).set_axis(["feature", "in the data", "in the model", "agrees"], axis=1)
+    {
+        "feature": name,
+        "in the data": seen[name][0],
+        "in the model": show.interval(made[name]),
+        "agrees": 0.005 <= np.mean(made[name] < seen[name]) <= 0.995,
+    }
+    for name in seen
+)
 misfits = checks["feature"][~checks["agrees"]]
 
 # %% [markdown]
@@ -117,9 +131,9 @@ show.text(
     "Customers arrive at a rate of **{rate} per {word}**, and serving one takes **{mean} {word}s** "
     "on average. Over these {count:,} gaps between departures, the server was busy for **{busy}** "
     "of the time.",
-    rate=interval(fit["arrival_rate"]),
-    mean=interval(fit["service_mean"]),
-    busy=interval(unseen["utilisation"], "{:.0%}".format),
+    rate=show.interval(fit["arrival_rate"]),
+    mean=show.interval(fit["service_mean"]),
+    busy=show.interval(unseen["utilisation"], "{:.0%}".format),
     count=len(gaps),
     word=word,
 )
@@ -127,7 +141,7 @@ waits = unseen["wait"].dropna("draw", how="all").mean("customer")
 if waits.size:
     show.text(
         "Customers waited **{wait} {word}s** on average before being served.",
-        wait=interval(waits),
+        wait=show.interval(waits),
         word=word,
     )
 stable = (fit["load"] < 1).mean().item()
@@ -180,6 +194,7 @@ show.table(pd.DataFrame(outlook), index=False)
 fit.plot(["arrival_rate", "service_mean", "load"], truth=truth)
 plt.show()
 
+# %%
 figure, (ax,) = plots.panels(1, height=2.6)
 low, middle, high = np.quantile(unseen["queue_length"], [0.05, 0.5, 0.95], axis=0)
 times, axis = unseen.get("clock_time", unseen["time"]), "time"
@@ -260,6 +275,8 @@ settings = {"service": chosen, **model, **reading}
 show.provenance(
     {name: value for name, value in settings.items() if value is not None}, files=[data]
 )
+
+# %%
 # A wait is left blank where the customer may have been there before the record began.
 bounds = unseen["wait"].fillna(np.inf).quantile([0.05, 0.5, 0.95], "draw", method="inverted_cdf")
 each = pd.DataFrame(bounds.T, columns=["wait_lower", "wait_median", "wait_upper"])

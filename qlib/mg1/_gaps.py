@@ -140,7 +140,7 @@ def _is_timed(values: Any) -> bool:
 def _as_gaps(values: Any) -> np.ndarray:
     try:
         # A masked gap is a missing one, not the number beneath the mask.
-        gaps = np.array(np.ma.asarray(values, float).filled(np.nan))
+        gaps: np.ndarray = np.array(np.ma.asarray(values, float).filled(np.nan))
     except (TypeError, ValueError):
         gaps = np.empty(0)
     if gaps.ndim != 1 or not len(gaps) or np.asarray(values).dtype.kind in "mMb":
