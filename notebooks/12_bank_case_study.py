@@ -57,7 +57,7 @@ for part, colour, label in [(days[:cut], 0, "to fit"), (days[cut:], 1, "to test"
 left.set(title="A daily shape, with surges and outages", xlabel="hour of the day")
 left.set(ylabel="calls per half hour", xticks=range(8, 25, 4))
 right.set(title="The level moves from day to day", xlabel="day", ylabel="calls")
-right.set_xticks(days[::4], days[::4].strftime("%d %b"))
+right.set_xticks(sundays := days[days.weekday == 6], sundays.strftime("%d %b"))
 right.legend()
 plt.show()
 
@@ -73,8 +73,8 @@ plt.show()
 #
 # $$u - l + 20 \max(l - y, 0) + 20 \max(y - u, 0).$$
 
-# %% tags=["nbval-ignore-output"]
-trial = planning.backtest(log, len(days) - cut, hours=hours, seed=seed, progress=False)
+# %% tags=["nbval-ignore-output", "readme-figure"]
+trial = planning.backtest(log, len(days) - cut, hours=hours, seed=seed)
 show.table(trial.scores)
 trial.plot()
 plt.show()
@@ -102,7 +102,7 @@ plt.show()
 rows = {}
 for fitted in range(8, len(days) - 4, 3):
     part = log[day <= days[fitted + 4]]
-    latest = planning.backtest(part, 5, hours=hours, seed=seed, progress=False)
+    latest = planning.backtest(part, 5, hours=hours, seed=seed)
     rows[fitted] = latest.scores[["coverage", "interval_score"]].drop("Poisson").stack()
 splits = pd.DataFrame(rows).T.rename_axis("days fitted")
 splits.loc["mean"] = splits.mean()
@@ -186,7 +186,7 @@ plt.show()
 
 # %%
 ahead = planning.forecast(trial.fit, days[cut:], seed=seed)
-plan = planning.staff(ahead, shrinkage=1 - able.sum() / seen.sum(), seed=seed, progress=False)
+plan = planning.staff(ahead, shrinkage=1 - able.sum() / seen.sum(), seed=seed)
 planning.plot_plan(plan[plan["time"].dt.normalize() == days[cut]])
 plt.show()
 
