@@ -7,7 +7,7 @@
 #
 # Shestopaloff and Neal (2013) answer by sampling the arrival times that nobody saw, along with the
 # parameters. This lesson draws why the obvious sampler sticks, shows the three updates that free
-# it, and repeats their experiment. You need Bayes' rule from [lesson 1](01_first_queue.ipynb), and
+# it, and repeats their experiment. You need Bayes' rule from [lesson 01](01_first_queue.ipynb), and
 # to have met Gibbs and Metropolis updates.
 
 # %% tags=["parameters"]
@@ -71,7 +71,9 @@ for ax, (name, found) in zip(axes, unseen.items(), strict=True):
     plots.band(ax, found["time"], found["in_system"])
     ax.set(title=f"{name} arrivals", xlabel="time", ylabel="customers present")
     ax.yaxis.get_major_locator().set_params(integer=True)
-figure.suptitle("Figure 1. Always busy, often busy, nearly always idle (median and 90% band)")
+plots.headline(
+    figure, "Figure 1. Always busy, often busy, nearly always idle (median and 90% band)"
+)
 plt.show()
 
 # %% [markdown]
@@ -191,7 +193,7 @@ def traces(name, title, basic_thin, full_thin):
             axes[h, 0].set_ylabel(f"η{h + 1}")
         axes[0, column].set_title("basic scheme" if column == 0 else "with all three updates")
         axes[2, column].set_xlabel("draw (the dashed line is the true value)")
-    figure.suptitle(title)
+    plots.headline(figure, title)
     plt.show()
 
 

@@ -7,8 +7,8 @@
 # This problem is a favourite test for methods that do without a likelihood, because the likelihood
 # looks like an integral over every arrival time. But it can be computed exactly, and quickly. We
 # derive it, see what is lost without it, and use it to choose a service law and rebuild the queue.
-# You need the model of [lesson 4](04_departures_sampler.ipynb). The forward pass of
-# [lesson 2](02_modulated_sampler.ipynb) will help.
+# You need the model of [lesson 04](04_departures_sampler.ipynb). The forward pass of
+# [lesson 02](02_modulated_sampler.ipynb) will help.
 
 # %% tags=["parameters"]
 seed = 1  # the same seed gives the same data and draws
@@ -72,7 +72,7 @@ for ax, gap in zip(axes, toy, strict=True):
         title=f"after a gap of {gap:g}", xlabel="backlog", ylabel="probability", xlim=(-0.7, 8.5)
     )
 figure.legend(*ax.get_legend_handles_labels(), loc="outside right center")
-figure.suptitle("Service takes 4 to 7, so a gap of 9 proves that the queue had emptied")
+plots.headline(figure, "Service takes 4 to 7, so a gap of 9 proves that the queue had emptied")
 plt.show()
 
 # %%
@@ -91,14 +91,14 @@ assert abs(by_hand - by_library) < 1e-7
 # ## Two routes to one posterior
 #
 # With the arrivals summed out, only three parameters are left. `fit` samples them with no tuning.
-# The sampler of lesson 4 shares none of this logic, so their agreement tests both.
+# The sampler of lesson 04 shares none of this logic, so their agreement tests both.
 
 # %% tags=["nbval-ignore-output"]
 case, prior = mg1.benchmark("intermediate"), mg1.BENCHMARK_PRIOR
 exact = mg1.fit(case.gaps, prior=prior, seed=seed)
 paper = mg1.fit(case.gaps, prior=prior, method=case.schemes["all"], draws=5000, seed=seed)
 ours, theirs = (fit.summary(case.truth) for fit in (exact, paper))
-show.table(pd.concat({"exact likelihood": ours, "lesson 4": theirs})[["mean", "sd", "ess"]], 4)
+show.table(pd.concat({"exact likelihood": ours, "lesson 04": theirs})[["mean", "sd", "ess"]], 4)
 errors = np.sqrt(sum(table["sd"] ** 2 / table["ess"] for table in (ours, theirs)))
 assert (abs(ours["mean"] - theirs["mean"]) < 4 * errors).all()
 
@@ -130,7 +130,7 @@ for ax, name in zip(axes, case.truth, strict=True):
     plots.mark_truth(ax, case.truth[name])
     ax.set_xlabel(name.replace("_", " "))
 axes[1].legend()
-figure.suptitle("ABC finds the right region, but blurs the sharp edges")
+plots.headline(figure, "ABC finds the right region, but blurs the sharp edges")
 plt.show()
 
 # %% tags=["nbval-ignore-output"]

@@ -5,7 +5,7 @@
 # 20 seconds. She schedules the agents that a calculator asks for, and misses the target again and
 # again. What went wrong, and how many should she have asked for?
 #
-# You need the idea of a posterior from [lesson 1](01_first_queue.ipynb). Calls arrive at rate
+# You need the idea of a posterior from [lesson 01](01_first_queue.ipynb). Calls arrive at rate
 # $\lambda$, each of $c$ agents serves at rate $\mu$, and a waiting caller hangs up at rate
 # $\theta$. The *service level* is the share of all calls answered within the target time. All the
 # data here is simulated, so the truth is known; [lesson 12](12_bank_case_study.ipynb) uses a real
@@ -138,13 +138,13 @@ plt.show()
 # $$\text{profile}(\text{weekday}, t) \times \text{level}(d) \times \text{state}(d, t) \times
 # \text{noise}(d, t).$$
 #
-# The state is a hidden Markov chain, as in [lesson 2](02_modulated_sampler.ipynb): ordinary, surge
+# The state is a hidden Markov chain, as in [lesson 02](02_modulated_sampler.ipynb): ordinary, surge
 # or lull. On its own such a chain would spend its states on lunchtime. Fitted together with the
 # profile, it is left with what the clock cannot explain. The size of each part is learnt too, so
 # days differ in the forecast only as much as they did in the log.
 
 # %% tags=["nbval-ignore-output"]
-fit = planning.fit(log, seed=seed, progress=False)
+fit = planning.fit(log, seed=seed)
 planning.plot_profile(fit)
 plt.show()
 

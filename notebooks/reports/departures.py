@@ -94,10 +94,6 @@ word = unseen.attrs["unit"]
 
 
 # %%
-def percent(share):
-    return "over 99%" if share > 0.99 else "under 1%" if share < 0.01 else f"{share:.0%}"
-
-
 def features(rows):
     """Four things about each row of gaps that a wrong model tends to get wrong."""
     ranks = stats.rankdata(rows, axis=1) - (rows.shape[1] + 1) / 2
@@ -147,7 +143,7 @@ if waits.size:
 stable = (fit["load"] < 1).mean().item()
 show.text(
     "The chance that one server can keep up with this demand in the long run is **{chance}**.",
-    chance=percent(stable),
+    chance=show.chance(stable),
 )
 if len(misfits):
     show.text(
@@ -176,8 +172,8 @@ for demand in (0.8, 0.9, 1.0, 1.1, 1.25):
     outlook.append(
         {
             "demand": "as now" if demand == 1 else f"{demand - 1:+.0%}",
-            "chance of keeping up": percent(future["stable"].mean().item()),
-            "customers who wait": percent(future["utilisation"].mean().item()),
+            "chance of keeping up": show.chance(future["stable"].mean().item()),
+            "customers who wait": show.chance(future["utilisation"].mean().item()),
             f"half wait at most ({word}s)": half,
             f"9 in 10 wait at most ({word}s)": most,
         }
@@ -224,7 +220,7 @@ else:
         what="the data" if len(log) <= most_compared else f"the first {most_compared:,} departures",
         name=chosen,
     )
-    chances = families["probability"].sort_values(ascending=False).map(percent)
+    chances = families["probability"].sort_values(ascending=False).map(show.chance)
     show.table(chances.rename("chance").reset_index(), index=False)
 show.text("We then simulated the fitted queue many times, to see whether it gives gaps like these.")
 show.table(checks.assign(agrees=checks["agrees"].map({True: "yes", False: "NO"})), index=False)
