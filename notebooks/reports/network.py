@@ -19,6 +19,12 @@ columns = None  # which column is which, if the names are unusual
 timezone = None  # such as "Europe/London"
 dayfirst = None  # whether 03/04 is 3 April
 duration_unit = None  # of any column of bare durations
+where = None  # keep only some rows, such as "site:north"
+time_format = None  # if the times are written unusually
+outcomes = None  # what any unusual outcome words mean
+decimal = None  # "," or "."
+sheet = None  # of a workbook
+encoding = None  # of a text file
 seed = 1  # for every random draw
 save_to = None  # a folder for the fit and the tables
 
@@ -35,6 +41,9 @@ from qlib.logs import read_services
 
 plots.use_style()
 warnings.simplefilter("ignore", qlib.QlibWarning)  # the fit's cautions are shown in the text
+style = {"timezone": timezone, "dayfirst": dayfirst, "time_format": time_format}
+reading = {"duration_unit": duration_unit, "where": where, "outcomes": outcomes}
+reading |= {"decimal": decimal, "sheet": sheet, "encoding": encoding}
 BUILT_IN = ("tandem", "bottleneck", "feedback")
 files = [data, services, None if network in BUILT_IN else network]
 files.append(windows if isinstance(windows, str) else None)
@@ -76,12 +85,10 @@ else:
         model = getattr(qlib.network, network)()
     else:
         model = qlib.network.read_network(str(network))
-    log = qlib.read_log(
-        data, columns, timezone=timezone, dayfirst=dayfirst, duration_unit=duration_unit
-    )
+    log = qlib.read_log(data, columns, **reading, **style)
     moves, share, watched = services, observed, windows
     if services is not None:
-        moves = read_services(services, log, timezone=timezone, dayfirst=dayfirst)
+        moves = read_services(services, log, **style)
 
 # %%
 fit = qlib.network.fit(log, model, moves, share, method, windows=watched, unit=unit, seed=seed)
@@ -244,8 +251,8 @@ for ax, station in zip(axes[:, 0], [name for name in loads.index if name in show
     plots.band(ax, present.indexes["time"], present.sel(station=station))
     ax.set(title=f"station {plots.literal(station)}", ylabel="tasks")
     ax.yaxis.get_major_locator().set_params(integer=True)
-where = f", run {plots.literal(worst['run'].item())}" if fit.data.sizes["run"] > 1 else ""
-ax.set_xlabel(("time" if origin else f"time ({word}s)") + where)
+in_run = f", run {plots.literal(worst['run'].item())}" if fit.data.sizes["run"] > 1 else ""
+ax.set_xlabel(("time" if origin else f"time ({word}s)") + in_run)
 figure.suptitle("The likely number at each station, with its 90% range", x=0.01, ha="left")
 plt.show()
 
@@ -303,9 +310,10 @@ show.text(
 # ## To repeat this report
 
 # %% tags=["nbval-ignore-output"]
-settings = "data network services observed windows unit method growth speed_up columns timezone"
-settings += " dayfirst duration_unit seed"
-show.provenance({name: globals()[name] for name in settings.split()}, files=files)
+settings = {"data": data, "network": network, "services": services, "observed": observed}
+settings |= {"windows": windows, "unit": unit, "method": method, "growth": growth}
+settings |= {"speed_up": speed_up, "columns": columns, **style, **reading, "seed": seed}
+show.provenance({name: own for name, own in settings.items() if own is not None}, files=files)
 show.save(
     save_to,
     fit=fit,

@@ -35,8 +35,7 @@ def draw(layout: Layout, ax: Axes | None) -> Figure:
         if source == target:
             _loop(ax, start, label)
             continue
-        straight = end[0] - start[0] == 1 and (target, source) not in arrows
-        bend = 0.0 if straight else -0.45 if abs(end[0] - start[0]) > 1 else -0.25
+        bend = _bend(start, end, (target, source) in arrows)
         _arrow(ax, boxes[source], boxes[target], bend, label)
     return cast(Figure, ax.figure)
 
@@ -84,6 +83,17 @@ def _box(ax: Axes, place: np.ndarray, text: str, station: bool) -> Text:
     colours = {"fc": "#DDEBF5", "ec": COLOURS[0]} if station else {"fc": "white", "ec": "white"}
     box = {"boxstyle": "round,pad=0.45", **colours}
     return ax.text(place[0], place[1], text, ha="center", va="center", bbox=box, fontsize=9)
+
+
+def _bend(start: np.ndarray, end: np.ndarray, both_ways: bool) -> float:
+    """Neighbours are joined directly, and longer arrows go round the nearer side of the picture."""
+    span = end[0] - start[0]
+    if abs(span) == 1:
+        return -0.25 if both_ways else 0.0
+    middle = (start[1] + end[1]) / 2
+    if span == 0 or middle == 0 or both_ways:
+        return -0.45
+    return -0.6 * np.sign(span * middle)
 
 
 def _arrow(ax: Axes, source: Text, target: Text, bend: float, label: str) -> None:

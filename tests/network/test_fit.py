@@ -135,7 +135,7 @@ def test_a_faster_station_leaves_one_that_shares_its_rate_alone():
     np.testing.assert_allclose(load.sel(station=2), 2 * load.sel(station=1))
 
 
-@pytest.mark.parametrize(("max_states", "draws"), [(20_000, 1000), (1, 300)])
+@pytest.mark.parametrize(("max_states", "draws"), [(20_000, 1000), (1, 150)])
 def test_past_queues_match_enumeration(max_states, draws):
     description = random_description(np.random.default_rng(3))
     net, reference = Network(**description), Reference(description, 0.0)

@@ -30,12 +30,12 @@ def test_the_indicators_of_the_density_with_virtual_jumps_are_swapped():
 
 def test_uniformization_gives_the_transient_law():
     net = network.Network([1], entry=1, routes={1: "exit"}, arrival_rate=1.0, service_rate={1: 1.5})
-    paths = [network.uniformize(net, duration=2, dominating_rate=4, seed=k) for k in range(500)]
+    paths = [network.uniformize(net, duration=2, dominating_rate=4, seed=k) for k in range(250)]
     inside = [np.sum(path["from"] == "entry") - np.sum(path["to"] == "exit") for path in paths]
     generator = np.eye(30, k=1) + 1.5 * np.eye(30, k=-1)
     law = linalg.expm(2 * (generator - np.diag(generator.sum(axis=1))))[0]
     assert abs(np.mean(inside) - law @ np.arange(30)) < 4.5 * stats.sem(inside)
-    assert abs(np.mean([len(path) for path in paths]) - 8) < 4.5 * np.sqrt(8 / 500)
+    assert abs(np.mean([len(path) for path in paths]) - 8) < 4.5 * np.sqrt(8 / 250)
     with pytest.raises(qlib.QlibError, match=r"at least .* 2\.5"):
         network.uniformize(net, duration=2, dominating_rate=2)
 

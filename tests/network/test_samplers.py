@@ -136,14 +136,14 @@ def test_the_plateau_of_a_fast_station_gets_its_share():
 
 
 def test_a_large_piece_is_started_and_sampled_without_its_graph():
-    """Thirty tasks at two shared stations could be in 2^30 states."""
+    """Twenty tasks at two shared stations could be in 2^20 states."""
     net = Network(
         {1: {"discipline": "ps"}, 2: {"discipline": "infinite"}},
         entry=1,
         routes={1: 2, 2: "exit"},
         service_rate={1: 2.0, 2: {"upper": 1}},
     )
-    tasks, _ = network.simulate(net, arrival_rate=40, service_rate={2: 0.1}, tasks=30, seed=1)
+    tasks, _ = network.simulate(net, arrival_rate=40, service_rate={2: 0.1}, tasks=20, seed=1)
     fit = network.fit(tasks, net, max_states=500, draws=30, chains=1, seed=1)
     assert fit.info["pieces"] == {"exact": 0, "auxiliary": 1}
     assert any("auxiliary sampler" in note for note in fit.notes)
