@@ -85,9 +85,7 @@ def test_the_bottleneck_runs_overstate_the_arrival_rate(public_data):
     tasks = pd.read_csv(public_data / "bottleneck/tasks.csv")
     services = pd.read_csv(public_data / "bottleneck/services_all.csv")
     windows = tasks.groupby("run", as_index=False)["end"].max().assign(start=0.0)
-    fit = network.fit(
-        tasks, network.bottleneck(), services, 1.0, windows=windows, draws=500, chains=2, seed=1
-    )
+    fit = network.fit(tasks, network.bottleneck(), services, 1.0, windows=windows, seed=1)
     total = fit["arrival_rate"].sum("task_class")
     assert total.mean() == pytest.approx(1281 / 5083, abs=0.002)
     assert total.min() > 0.2
