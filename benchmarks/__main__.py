@@ -3,28 +3,16 @@
 import multiprocessing
 import os
 import platform
-import resource
 import sys
 import traceback
-import warnings
-from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from importlib import import_module
 from pathlib import Path
 
-from benchmarks.measure import Row
-from qlib import QlibWarning
+from benchmarks.measure import Row, run_group
 from qlib.show import number
 
 PACKAGES = ("core", "logs", "modulated", "mg1", "discrete", "network", "planning")
-
-
-def measure(group: Callable[[], Iterator[Row]]) -> tuple[list[Row], float]:
-    """A group's rows, and the peak memory of its process in MB."""
-    warnings.simplefilter("ignore", QlibWarning)
-    rows = list(group())
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return rows, peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
 def line(package: str, row: Row, peak: float) -> str:
@@ -54,7 +42,7 @@ def main(packages: list[str]) -> int:
             # A process for each group, so that its peak memory is its own.
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 try:
-                    rows, peak = pool.submit(measure, group).result()
+                    rows, peak = pool.submit(run_group, group).result()
                     lines += [line(package, row, peak) for row in rows]
                 except Exception:
                     traceback.print_exc()

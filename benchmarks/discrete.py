@@ -64,7 +64,7 @@ def prediction() -> Iterator[Row]:
     by_draw = discrete.predict(fit, draws=4000).by_draw
     ours = seconds(lambda: discrete.predict(fit, draws=4000))
     larger = seconds(lambda: discrete.predict(fit, draws=40_000), 1)
-    what = "Slots: predictive occupancy and wait, 4,000 draws, ten servers"
+    what = "Predictive occupancy and wait, 4,000 draws, ten servers"
     yield Row(what, ours, "s", at_most=1, ten_times=larger / ours)
 
     dense = Dense(10)
@@ -74,8 +74,8 @@ def prediction() -> Iterator[Row]:
     np.testing.assert_allclose(within, state.wait.cumsum()[:_SLOTS], atol=1e-8)
     rates = by_draw.loc[by_draw["stable"], ["arrival_rate", "service_prob"]].to_numpy()
     each = seconds(lambda: [dense.solve(*pair) for pair in rates[:_DENSE_DRAWS]]) / _DENSE_DRAWS
-    what = f"Slots: the same, against a dense NumPy solve of {_STATES} states per draw"
-    yield Row(what, each * len(rates) / ours, "times", at_least=100)
+    what = f"The same, against a dense NumPy solve of {_STATES} states per draw"
+    yield Row(what, each * len(rates) / ours, "×", at_least=100)
 
 
 def scale() -> Iterator[Row]:
@@ -83,7 +83,7 @@ def scale() -> Iterator[Row]:
     discrete.steady_state(0.3, 0.4, 1)
     solve = seconds(lambda: discrete.steady_state(99, 0.2, 500, "poisson"))
     larger = seconds(lambda: discrete.steady_state(990, 0.2, 5000, "poisson"), 1)
-    yield Row("Slots: steady state, 500 servers, load 0.99", solve, "s", ten_times=larger / solve)
+    yield Row("Steady state, 500 servers, load 0.99", solve, "s", ten_times=larger / solve)
 
     def ordered(size: int) -> float:
         gaps, services = np.random.default_rng(1).geometric([[0.3], [0.3]], (2, size))
@@ -93,7 +93,7 @@ def scale() -> Iterator[Row]:
         )
 
     million = ordered(10**6)
-    what = "Slots: ordered-prior fit, a million observations"
+    what = "Ordered-prior fit, a million observations"
     yield Row(what, million, "s", ten_times=ordered(10**7) / million)
 
     def simulated(slots: int) -> float:
@@ -102,7 +102,7 @@ def scale() -> Iterator[Row]:
         )
 
     million = simulated(10**6)
-    yield Row("Slots: simulate a million slots", million, "s", ten_times=simulated(10**7) / million)
+    yield Row("Simulate a million slots", million, "s", ten_times=simulated(10**7) / million)
 
 
 GROUPS = [prediction, scale]

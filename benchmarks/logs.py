@@ -50,12 +50,12 @@ def million_rows() -> Iterator[Row]:
             seconds(lambda: qlib.read_log(plain), 2),
             seconds(lambda: _by_pandas(plain), 1),
         )
-        yield Row("read a million calls, ISO stamps", ours, "s", at_most=5)
-        yield Row("the same, against pandas.read_csv with dates", ours / theirs, "× the time")
+        yield Row("Read a million calls, ISO stamps", ours, "s", at_most=5)
+        yield Row("The same, against pandas.read_csv with dates", ours / theirs, "× the time")
         cost = seconds(lambda: qlib.read_log(export), 2)
-        yield Row("read a million calls, 12-hour stamps and durations", cost, "s", at_most=5)
+        yield Row("Read a million calls, 12-hour stamps and durations", cost, "s", at_most=5)
         log = qlib.read_log(plain)
-        yield Row("check a million calls already read", seconds(lambda: as_log(log)), "s")
+        yield Row("Check a million calls already read", seconds(lambda: as_log(log)), "s")
 
 
 def ten_million_rows() -> Iterator[Row]:
@@ -63,8 +63,8 @@ def ten_million_rows() -> Iterator[Row]:
         small, large = (write_log(Path(folder, f"{n}.csv"), n * MILLION) for n in (1, 10))
         one = seconds(lambda: qlib.read_log(small), 2)
         ten = seconds(lambda: qlib.read_log(large), 1)
-        yield Row("read ten million calls", ten, "s", at_most=50)
-        yield Row("cost of ten million calls over that of one million", ten / one, "×", at_most=15)
+        yield Row("Read ten million calls", ten, "s", at_most=50)
+        yield Row("Cost of ten million calls over that of one million", ten / one, "×", at_most=15)
 
 
 GROUPS = [million_rows, ten_million_rows]

@@ -1,9 +1,14 @@
 """What every benchmark shares: the row of the table, and the stopwatch."""
 
+import resource
+import sys
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
+
+from qlib import QlibWarning
 
 
 @dataclass(frozen=True)
@@ -27,3 +32,15 @@ def seconds(work: Callable[[], Any], repeats: int = 3) -> float:
         work()
         times.append(time.perf_counter() - began)
     return min(times)
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+
+
+def run_group(group: Callable[[], Iterator[Row]]) -> tuple[list[Row], float]:
+    """A group's rows, and the peak memory of its process."""
+    warnings.simplefilter("ignore", QlibWarning)
+    return list(group()), peak_megabytes()

@@ -84,13 +84,13 @@ def against_the_paper() -> Iterator[Row]:
     fit_benchmark(mg1.benchmark("frequent").gaps)
     for scenario in SCENARIOS:
         spent = seconds(partial(paper_chain(scenario, "all")._run, 1, 100_000), 5)
-        what = f"M/G/1, an iteration of the paper's full scheme, {scenario} data"
+        what = f"An iteration of the paper's full scheme, {scenario} data"
         yield Row(what, spent * 10, "µs", at_most=1.5)
     for scenario, wanted in SCENARIOS.items():
         best = max(paper_ess_per_second(scenario, name) for name in mg1.benchmark(scenario).schemes)
-        what = f"M/G/1, default over the paper's best scheme in worst ESS/s, {scenario} data"
+        what = f"Default over the paper's best scheme in worst ESS/s, {scenario} data"
         yield Row(what, default_ess_per_second(scenario) / best, "×", at_least=wanted)
-        what = f"M/G/1, the same with all of fit's diagnostics charged, {scenario} data"
+        what = f"The same with all of fit's diagnostics charged, {scenario} data"
         yield Row(what, whole_fit_ess_per_second(scenario) / best, "×")
 
 
@@ -100,13 +100,13 @@ def long_records() -> Iterator[Row]:
     small, large = (
         seconds(partial(mg1.log_likelihood, g, 1.0, GAMMA)) for g in (gaps[:10_000], gaps)
     )
-    yield Row("M/G/1, likelihood of 10,000 departures", small * 1e3, "ms", ten_times=large / small)
-    yield Row("M/G/1, likelihood cost at 100,000 over 10,000", large / small, "×", at_most=13)
+    yield Row("Likelihood of 10,000 departures", small * 1e3, "ms", ten_times=large / small)
+    yield Row("Likelihood cost at 100,000 over 10,000", large / small, "×", at_most=13)
     with warnings.catch_warnings():
         warnings.simplefilter("error", QlibWarning)  # so the time is that of a converged fit
         tenth, whole = (seconds(partial(fit, gaps[:n], "gamma"), 1) for n in (1000, 10_000))
-    yield Row("M/G/1, converged gamma fit of 1,000 departures", tenth, "s", ten_times=whole / tenth)
-    yield Row("M/G/1, converged gamma fit of 10,000 departures", whole, "s", at_most=30)
+    yield Row("Converged gamma fit of 1,000 departures", tenth, "s", ten_times=whole / tenth)
+    yield Row("Converged gamma fit of 10,000 departures", whole, "s", at_most=30)
 
 
 def distance(exact: np.ndarray, draws: np.ndarray, weights: Any = None) -> float:
@@ -143,9 +143,9 @@ def against_elfi() -> Iterator[Row]:
     taken = next((when for when, error in progress if error <= CLOSE), None)
     outcome = "ELFI's time over ours" if taken else "ELFI's time over ours (it was still not close)"
     theirs = min(error for _, error in progress)
-    yield Row("M/G/1, our distance from the exact posterior", ours, "sd", at_most=CLOSE)
-    yield Row("M/G/1, ELFI's least distance from the exact posterior", theirs, "sd", at_least=ours)
-    yield Row(f"M/G/1, {outcome}", (taken or found[-1]["seconds"]) / spent, "×", at_least=100)
+    yield Row("Our distance from the exact posterior", ours, "sd", at_most=CLOSE)
+    yield Row("ELFI's least distance from the exact posterior", theirs, "sd", at_least=ours)
+    yield Row(f"{outcome}", (taken or found[-1]["seconds"]) / spent, "×", at_least=100)
 
 
 GROUPS = [against_the_paper, long_records, against_elfi]

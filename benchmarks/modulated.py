@@ -1,8 +1,6 @@
 """The modulated model: sweeps, scaling, both cores, and its peers NumPyro and Ciw."""
 
-import resource
 import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -13,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import expm
 
-from benchmarks.measure import Row, seconds
+from benchmarks.measure import Row, peak_megabytes, seconds
 from qlib import modulated
 from qlib._diagnostics import ess_and_r_hat, mean_error
 from qlib.modulated._chain import GibbsChain
@@ -62,7 +60,7 @@ def sweeps() -> Iterator[Row]:
         some = Events(*(column[:3000] for column in chain.events))
         parameters = from_point(chain.point, states)
         plain = seconds(lambda some=some, at=parameters: plain_forward(some, *at)) / 3000
-        yield Row("… against a forward pass over `expm`", plain / ours, "× faster", at_least=200)
+        yield Row("… against a forward pass over `expm`", plain / ours, "×", at_least=200)
 
 
 def million_calls() -> Iterator[Row]:
@@ -73,11 +71,9 @@ def million_calls() -> Iterator[Row]:
     with ThreadPoolExecutor(1) as one_core:
         alone = seconds(lambda: modulated.fit(small, executor=one_core, **options), repeats=1)
     second = seconds(lambda: modulated.fit(large, **options), repeats=1)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     yield Row("Warm-up and 2 × 100 draws, 100,000 calls", first, "s", ten_times=second / first)
-    yield Row("… on all cores against one", alone / first, "× faster", at_least=1.5)
-    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
-    yield Row("Peak memory for a million calls", megabytes, "MB", at_most=1000)
+    yield Row("… on all cores against one", alone / first, "×", at_least=1.5)
+    yield Row("Peak memory for a million calls", peak_megabytes(), "MB", at_most=1000)
 
 
 def against_numpyro() -> Iterator[Row]:
@@ -101,7 +97,7 @@ def against_numpyro() -> Iterator[Row]:
         for a, b in zip(ours.transpose(2, 0, 1), theirs.transpose(2, 0, 1), strict=True)
     )
     yield Row("Worst-parameter ESS, 2 states, 3,000 calls", speeds[0], "a second")
-    yield Row("… against NumPyro's NUTS", speeds[0] / speeds[1], "× faster", at_least=10)
+    yield Row("… against NumPyro's NUTS", speeds[0] / speeds[1], "×", at_least=10)
     yield Row("… largest gap between the two means", apart, "Monte Carlo errors", at_most=4)
     yield Row("… NumPyro's peak memory", float(peer["megabytes"]), "MB")
 
@@ -124,7 +120,7 @@ def against_ciw() -> Iterator[Row]:
 
     short = ours(20_000)
     yield Row("Simulate 100,000 calls", short * 1e3, "ms", ten_times=ours(200_000) / short)
-    yield Row("… against Ciw", seconds(theirs, repeats=2) / short, "× faster", at_least=100)
+    yield Row("… against Ciw", seconds(theirs, repeats=2) / short, "×", at_least=100)
 
 
 GROUPS = [sweeps, million_calls, against_numpyro, against_ciw]

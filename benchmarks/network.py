@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.measure import Row, seconds
+from benchmarks.measure import Row, peak_megabytes, seconds
 from qlib import Fit, QlibWarning, network
 
 BOTTLENECK = {
@@ -83,13 +83,13 @@ def bottleneck() -> Iterator[Row]:
     net = network.bottleneck()
     tasks, services = network.simulate(net, **BOTTLENECK, tasks=1281, observed=0.5, seed=1)
     log = (tasks, net, services, 0.5)
-    yield Row("network: bottleneck, 1,281 tasks", _converged(*log), "s", at_most=5)
+    yield Row("Bottleneck, 1,281 tasks", _converged(*log), "s", at_most=5)
     paper = max(
         _ess_per_second(*log, "auxiliary", p=p, omega=1.2, draws=1000, chains=2)
         for p in (0.0, 0.2, 0.5, 0.7)
     )
-    what = "network: bottleneck, ESS per second over the paper's sampler at its best p"
-    yield Row(what, _ess_per_second(*log) / paper, "times", at_least=20)
+    what = "Bottleneck, ESS per second over the paper's sampler at its best p"
+    yield Row(what, _ess_per_second(*log) / paper, "×", at_least=20)
 
 
 def tandem() -> Iterator[Row]:
@@ -102,8 +102,8 @@ def tandem() -> Iterator[Row]:
         )
         for count in (1783, 17_827)
     )
-    yield Row("network: tandem, 1,783 tasks", small, "s", ten_times=large / small)
-    yield Row("network: tandem, 17,827 tasks", large, "s", at_most=30)
+    yield Row("Tandem, 1,783 tasks", small, "s", ten_times=large / small)
+    yield Row("Tandem, 17,827 tasks", large, "s", at_most=30)
 
 
 def busy_doctor() -> Iterator[Row]:
@@ -117,7 +117,7 @@ def busy_doctor() -> Iterator[Row]:
         tasks=1500,
         seed=1,
     )
-    what = "network: feedback, 1,500 tasks, doctor 80% busy"
+    what = "Feedback, 1,500 tasks, doctor 80% busy"
     yield Row(what, _converged(tasks, network.feedback()), "s", at_most=300)
 
 
@@ -125,8 +125,9 @@ def hospital_size() -> Iterator[Row]:
     """Fourteen classes over 10,000 shifts."""
     _compile()
     tasks = hospital(10_000)
-    what = f"network: hospital, {len(tasks):,} tasks of 14 classes"
+    what = f"Hospital, {len(tasks):,} tasks of 14 classes"
     yield Row(what, _converged(tasks, network.feedback(14)), "s", at_most=300)
+    yield Row("… its peak memory", peak_megabytes(), "MB", at_most=2000)
 
 
 def simulator() -> Iterator[Row]:
@@ -147,8 +148,8 @@ def simulator() -> Iterator[Row]:
 
     ours(10)
     small, large = ours(50_000), ours(500_000)
-    what = "network: simulating 50,000 tasks, speed over Ciw"
-    yield Row(what, seconds(theirs, 1) / small, "times", at_least=100, ten_times=large / small)
+    what = "Simulating 50,000 tasks, speed over Ciw"
+    yield Row(what, seconds(theirs, 1) / small, "×", at_least=100, ten_times=large / small)
 
 
 GROUPS = [bottleneck, tandem, busy_doctor, hospital_size, simulator]

@@ -58,7 +58,7 @@ def rows() -> Iterator[Row]:
     month = _fit(28)
     week = _planning(month, 7)
     yield Row(
-        "planning: forecast and staff a week of half hours, 100 calls each",
+        "Forecast and staff a week of half hours, 100 calls each",
         week,
         "s",
         at_most=5,
@@ -66,7 +66,7 @@ def rows() -> Iterator[Row]:
     )
     fitting = seconds(lambda: _fit(14), repeats=1)
     longer = seconds(lambda: _fit(140), repeats=1)
-    yield Row("planning: fit two weeks of half hours", fitting, "s", ten_times=longer / fitting)
+    yield Row("Fit two weeks of half hours", fitting, "s", ten_times=longer / fitting)
 
     options = {"handling_time": "3min", "patience": "5min", "service_law": stats.lognorm(1.0)}
     day = planning.scenario(100, draws=3000, seed=1, **options)
@@ -76,9 +76,9 @@ def rows() -> Iterator[Row]:
 
     short = ours(300)
     yield Row(
-        "planning: whole-day simulator, calls a second over Ciw's",
+        "Whole-day simulator, calls a second over Ciw's",
         _ciw_seconds_per_call() * 300 * 3400 / short,
-        "times",
+        "×",
         at_least=100,
         ten_times=ours(3000) / short,
     )

@@ -179,7 +179,7 @@ for station, ax in enumerate(axes, 1):
     plots.mark_truth(ax, rates[station - 1])
     ax.set_xlabel(f"service rate of station {station} (per minute)")
 axes[1].legend()
-figure.suptitle("The two engines give the same posterior (simulated log)", x=0.01, ha="left")
+plots.headline(figure, "The two engines give the same posterior (simulated log)")
 plt.show()
 
 # %%

@@ -57,7 +57,7 @@ axes["j"].contour(*grid, heights, colors=plots.COLOURS[0])
 plots.mark_truth(axes["j"], truth[0])
 plots.mark_truth(axes["j"], truth[1], horizontal=True)
 axes["j"].set(xlabel="$\\mu_1$ (per time unit)", ylabel="$\\mu_2$ (per time unit)")
-figure.suptitle("The rates trade off against each other (dashes mark the truth)", x=0.01, ha="left")
+plots.headline(figure, "The rates trade off against each other (dashes mark the truth)")
 plt.show()
 
 # %% tags=["nbval-ignore-output"]

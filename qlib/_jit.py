@@ -24,3 +24,9 @@ fast_kernel = _compiler(fastmath=_REORDER)
 
 inlined = _compiler(fastmath=_REORDER, inline="always")
 """A small helper pasted into its callers, which spares the reference counts on its arrays."""
+
+leaf = _compiler(_nrt=False)
+"""A kernel that allocates nothing, and would spend longer counting references than working."""
+
+fast_leaf = _compiler(_nrt=False, fastmath=_REORDER)
+"""A `leaf` whose arithmetic may be reordered."""

@@ -73,7 +73,7 @@ def main(path: str) -> None:
     elapsed = time.perf_counter() - began
     ordered = np.take_along_axis(draws, np.argsort(draws[:, :, :1], axis=-1), axis=-1)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
+    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
     np.savez(path, draws=ordered.reshape(CHAINS, DRAWS, 8), seconds=elapsed, megabytes=megabytes)
 
 

@@ -16,10 +16,10 @@ method = "auto"  # or "exact" or "auxiliary"
 growth = 1.2  # the factor on arrivals to try
 speed_up = 1.25  # the factor on the busiest station's speed to try
 columns = None  # which column is which, if the names are unusual
+where = None  # such as "Site:North", to report on one network of several
 timezone = None  # such as "Europe/London"
 dayfirst = None  # whether 03/04 is 3 April
 duration_unit = None  # of any column of bare durations
-where = None  # keep only some rows, such as "site:north"
 time_format = None  # if the times are written unusually
 outcomes = None  # what any unusual outcome words mean
 decimal = None  # "," or "."
@@ -101,17 +101,8 @@ busiest = loads["p_bottleneck"].idxmax()
 queues = loads["mean"].max() > 0
 
 
-def with_range(middle, lower, upper):
-    words = ["no limit" if np.isinf(x) else show.number(x) for x in (middle, lower, upper)]
-    return "{} ({} to {})".format(*words)
-
-
-def spread(draws):
-    return with_range(*np.quantile(draws, [0.5, 0.05, 0.95], method="inverted_cdf"))
-
-
-def chance(value):
-    return "over 99%" if value > 0.99 else "under 1%" if value < 0.01 else f"{value:.0%}"
+def bounded(value):
+    return "no limit" if np.isinf(value) else show.number(value)
 
 
 # %% [markdown]
@@ -127,8 +118,8 @@ if queues:
         "its servers' time ({lower:.0%} to {upper:.0%}). The chance that it is given more work "
         "than it can do is {over}.",
         name=busiest,
-        sure=chance(row["p_bottleneck"]),
-        over=chance(row["p_overloaded"]),
+        sure=show.chance(row["p_bottleneck"]),
+        over=show.chance(row["p_overloaded"]),
         **row[["mean", "lower", "upper"]],
     )
 mix = stays["task_class"].to_series().value_counts(normalize=True)
@@ -145,7 +136,7 @@ by_class = pd.DataFrame(
         "tasks": stays["task_class"].to_series().value_counts().reindex(work.index, fill_value=0),
         f"mean stay ({word}s)": logged.groupby(stays["task_class"].to_numpy()).mean(),
         f"with no waiting ({word}s)": work.apply(
-            lambda row: with_range(row["mean"], row["lower"], row["upper"]), axis=1
+            lambda row: "{mean} ({lower} to {upper})".format(**row.map(bounded)), axis=1
         ),
     },
     work.index,
@@ -171,9 +162,9 @@ runs = {
 what_if = pd.DataFrame(
     {
         "case": name,
-        f"mean stay ({word}s)": spread(run["mean_stay"]),
-        f"nine in ten leave within ({word}s)": spread(run["long_stay"]),
-        "chance of overload": chance(1 - float(run["stable"].mean())),
+        f"mean stay ({word}s)": show.interval(run["mean_stay"], bounded),
+        f"nine in ten leave within ({word}s)": show.interval(run["long_stay"], bounded),
+        "chance of overload": show.chance(1 - float(run["stable"].mean())),
     }
     for name, run in runs.items()
 )
@@ -253,7 +244,7 @@ for ax, station in zip(axes[:, 0], [name for name in loads.index if name in show
     ax.yaxis.get_major_locator().set_params(integer=True)
 in_run = f", run {plots.literal(worst['run'].item())}" if fit.data.sizes["run"] > 1 else ""
 ax.set_xlabel(("time" if origin else f"time ({word}s)") + in_run)
-figure.suptitle("The likely number at each station, with its 90% range", x=0.01, ha="left")
+plots.headline(figure, "The likely number at each station, with its 90% range")
 plt.show()
 
 # %% [markdown]

@@ -6,7 +6,7 @@ queueing networks". docs/network.md describes the model, and docs/network-files.
 
 from qlib.network._answers import completion_times, predict, replay, utilisation
 from qlib.network._examples import bottleneck, feedback, tandem
-from qlib.network._fit import compare, evidence, fit, log_likelihood
+from qlib.network._fit import compare, fit, log_evidence, log_likelihood
 from qlib.network._history import queue_lengths
 from qlib.network._inspect import StateGraph, one_iteration, uniformize
 from qlib.network._network import Network, read_network
@@ -18,9 +18,9 @@ __all__ = [
     "bottleneck",
     "compare",
     "completion_times",
-    "evidence",
     "feedback",
     "fit",
+    "log_evidence",
     "log_likelihood",
     "one_iteration",
     "predict",

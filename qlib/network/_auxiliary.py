@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._jit import kernel
+from qlib._jit import kernel, leaf
 from qlib.network._backward import Tally, with_room
 from qlib.network._forward import Rates
 from qlib.network._layers import Layers, copy_state, find_or_add, forget
@@ -21,7 +21,6 @@ from qlib.network._states import (
     Events,
     Moves,
     Rules,
-    leaf,
     station_block,
     successors,
 )

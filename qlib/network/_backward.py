@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._jit import kernel
+from qlib._jit import kernel, leaf
 from qlib.network._forward import Rates
 from qlib.network._graph import EVENT, HIDDEN, JUMPS, ROUTE, SOURCE, STATES, TARGET, Graph
-from qlib.network._states import ZERO, leaf
+from qlib.network._states import ZERO
 
 
 class Tally(NamedTuple):

@@ -163,7 +163,7 @@ def log_likelihood(
     return float(total)
 
 
-def evidence(fit: Fit, *, seed: int | None = None) -> Estimate:
+def log_evidence(fit: Fit, *, seed: int | None = None) -> Estimate:
     """The log density of the exits and services given the arrivals, with the unknowns averaged out.
 
     It comes from bridge sampling on the exact likelihood, so the whole graph must fit the budget.
@@ -197,7 +197,7 @@ def compare(
     found, refusals = {}, []
     for name, network in networks.items():
         try:
-            found[name] = evidence(fit(tasks, network, services, observed, "exact", **options))
+            found[name] = log_evidence(fit(tasks, network, services, observed, "exact", **options))
         except ImpossibleLog as error:
             found[name] = Estimate(-np.inf, 0.0)
             refusals.append(error)

@@ -13,11 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._jit import _REORDER, _compiler, fast_kernel
+from qlib._jit import fast_kernel, fast_leaf
 from qlib.network._graph import HIDDEN, JUMPS, ROUTE, SOURCE, STATES, TARGET, Graph
 from qlib.network._states import ZERO
-
-_vector_leaf = _compiler(_nrt=False, fastmath=_REORDER)
 
 _TOLERANCE = 1e-11
 _LARGEST_MATRIX = 4_000_000
@@ -94,7 +92,7 @@ def forward(graph: Graph, rates: Rates, kept: np.ndarray) -> np.ndarray:
     return work.log_scale
 
 
-@_vector_leaf
+@fast_leaf
 def _load_gap(graph: Graph, rates: Rates, layer: int, work: _Work) -> float:
     """Fill in A + ΩI, take exp(-Ωt) out, and return the largest Ωt of any lane."""
     layers, stay, top, lanes = graph.layers, work.stay, work.spare, len(work.spare)
@@ -127,7 +125,7 @@ def _load_gap(graph: Graph, rates: Rates, layer: int, work: _Work) -> float:
     return reach
 
 
-@_vector_leaf
+@fast_leaf
 def _series(edges: np.ndarray, size: int, time: float, tolerance: float, work: _Work) -> None:
     """Multiply the weights by exp((A + ΩI)t), until no term adds to any one of them."""
     alpha, lanes = work.alpha, len(work.spare)
@@ -153,7 +151,7 @@ def _series(edges: np.ndarray, size: int, time: float, tolerance: float, work: _
                 fresh[state, lane] = value * work.stay[state, lane]
 
 
-@_vector_leaf
+@fast_leaf
 def _squaring_is_cheaper(reach: float, size: int, edges: int, lanes: int) -> bool:
     if reach < 50 or size * size * lanes > _LARGEST_MATRIX:
         return False
@@ -193,7 +191,7 @@ def _square(edges: np.ndarray, size: int, time: float, reach: float, work: _Work
         work.log_scale[lane] += log_scale[lane]
 
 
-@_vector_leaf
+@fast_leaf
 def _times_matrix(vector: np.ndarray, matrix: np.ndarray, product: np.ndarray) -> None:
     size, _, lanes = matrix.shape
     for column in range(size):
@@ -204,7 +202,7 @@ def _times_matrix(vector: np.ndarray, matrix: np.ndarray, product: np.ndarray) -
                 product[column, lane] += vector[row, lane] * matrix[row, column, lane]
 
 
-@_vector_leaf
+@fast_leaf
 def _rescale_square(matrix: np.ndarray, log_scale: np.ndarray, total: np.ndarray) -> None:
     size, _, lanes = matrix.shape
     for lane in range(lanes):
@@ -221,7 +219,7 @@ def _rescale_square(matrix: np.ndarray, log_scale: np.ndarray, total: np.ndarray
                     matrix[row, column, lane] /= total[lane]
 
 
-@_vector_leaf
+@fast_leaf
 def _jump(graph: Graph, rates: Rates, layer: int, work: _Work) -> None:
     layers, before, lanes = graph.layers, work.terms[0], len(work.spare)
     for state in range(layers[layer + 1, STATES] - layers[layer, STATES]):
@@ -239,7 +237,7 @@ def _jump(graph: Graph, rates: Rates, layer: int, work: _Work) -> None:
     _rescale(size, work)
 
 
-@_vector_leaf
+@fast_leaf
 def _rescale(size: int, work: _Work) -> None:
     """Make each lane's weights sum to one."""
     total, lanes, extreme = work.spare, len(work.spare), 0

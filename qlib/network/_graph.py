@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlib._jit import kernel
+from qlib._jit import kernel, leaf
 from qlib.network._layers import Layers, find_or_add, forget
 from qlib.network._states import (
     ANY,
@@ -21,7 +21,6 @@ from qlib.network._states import (
     Events,
     Moves,
     Rules,
-    leaf,
     station_block,
     successors,
 )

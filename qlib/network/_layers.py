@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._jit import kernel
-from qlib.network._states import HEAD, SIZE, leaf
+from qlib._jit import kernel, leaf
+from qlib.network._states import HEAD, SIZE
 
 
 class Layers(NamedTuple):

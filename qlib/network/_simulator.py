@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._jit import kernel
+from qlib._jit import kernel, leaf
 from qlib.network._backward import with_room
-from qlib.network._states import EXIT, leaf
+from qlib.network._states import EXIT
 
 
 class Floor(NamedTuple):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qlib._jit import kernel
+from qlib._jit import kernel, leaf
 from qlib.network._auxiliary import COLUMNS, LEG, ROUTE, SEEN, STEP, TIME
 from qlib.network._backward import with_room
 from qlib.network._graph import FITS, IMPOSSIBLE, TOO_LARGE
@@ -16,7 +16,6 @@ from qlib.network._states import (
     Events,
     Moves,
     Rules,
-    leaf,
     successors,
 )
 

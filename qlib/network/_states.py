@@ -11,12 +11,8 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from qlib._jit import _compiler, kernel
+from qlib._jit import kernel, leaf
 from qlib.network._layout import EXIT
-
-# These allocate nothing, and counting references to their many arrays would cost more than
-# the work that they do.
-leaf = _compiler(_nrt=False)
 
 SIZE, DONE, HEAD = 0, 1, 2
 NODE_BITS = 16

@@ -92,7 +92,7 @@ def test_the_evidence_picks_the_true_network(fit, shifts):
 def test_the_evidence_of_one_station_is_the_gamma_integral():
     net = Network([1], entry=1, routes={1: "exit"}, service_rate={1: {"shape": 2, "rate": 3}})
     fit = network.fit(pd.DataFrame({"arrival": [0, 1, 9], "end": [2, 5, 10]}), net, seed=1)
-    found = network.evidence(fit)
+    found = network.log_evidence(fit)
     assert abs(found.value - np.log(3**2 * 24 / (3 + 6) ** 5)) < 4.5 * found.error < 0.05
 
 

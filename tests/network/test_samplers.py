@@ -83,7 +83,7 @@ def test_each_engine_matches_enumeration(options, ran):
     assert_mean(fit["routing_probability[desk, new, exit]"], chance, slack=1e-3)
     assert_mean(fit["arrival_rate[new]"], 6 / (5.5 + 0.11))
     if ran == "exact":
-        found = network.evidence(fit)
+        found = network.log_evidence(fit)
         assert abs(found.value - np.log(evidence)) < 4.5 * found.error < 0.15
 
 
