@@ -57,7 +57,7 @@ for part, colour, label in [(days[:cut], 0, "to fit"), (days[cut:], 1, "to test"
 left.set(title="A daily shape, with surges and outages", xlabel="hour of the day")
 left.set(ylabel="calls per half hour", xticks=range(8, 25, 4))
 right.set(title="The level moves from day to day", xlabel="day", ylabel="calls")
-right.set_xticks(sundays := days[days.weekday == 6], sundays.strftime("%d %b"))
+right.set_xticks(sundays := days[days.day_name() == "Sunday"], sundays.strftime("%d %b"))
 right.legend()
 plt.show()
 

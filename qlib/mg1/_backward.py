@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from qlib._jit import kernel
+from qlib._random import pick
 from qlib.mg1._forward import Cuts, History, Model, forward, row_room, transitions
 from qlib.mg1._moments import Law, log_moment
 
@@ -42,7 +43,7 @@ def _walk_back(
     if steps < count:
         # The queue was swamped before the last filter kept, and never emptied after it.
         steps -= 1
-        backlog = _pick(history.weights[offsets[steps] : offsets[steps + 1]], uniforms[steps, 0])
+        backlog = pick(history.weights[offsets[steps] : offsets[steps + 1]], uniforms[steps, 0])
     for index in range(steps - 1, -1, -1):
         weights = history.weights[offsets[index] : offsets[index + 1]]
         joining, log_busy, log_idle = transitions(model, index, depth, busy_row, idle_row)
@@ -56,23 +57,13 @@ def _walk_back(
         peak = chances[:sources].max()
         for j in range(sources):
             chances[j] = math.exp(chances[j] - peak)
-        before = lowest + _pick(chances[:sources], uniforms[index, 0])
+        before = lowest + pick(chances[:sources], uniforms[index, 0])
         needed, row = backlog - max(before - 1, 0), busy_row if before else idle_row
-        joined[index] = needed + (_pick(row[needed:joining], uniforms[index, 1]) if merged else 0)
+        joined[index] = needed + (pick(row[needed:joining], uniforms[index, 1]) if merged else 0)
         idle[index], backlog = before == 0, before
     if backlog == count:
-        backlog += _pick(model.initial[count:], uniforms[-1, 1])
+        backlog += pick(model.initial[count:], uniforms[-1, 1])
     return backlog, idle, joined
-
-
-@kernel
-def _pick(weights: np.ndarray, uniform: float) -> int:
-    left = uniform * weights.sum()
-    for index in range(len(weights) - 1):
-        left -= weights[index]
-        if left < 0:
-            return index
-    return len(weights) - 1
 
 
 @kernel

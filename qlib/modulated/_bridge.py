@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from qlib._jit import kernel
+from qlib._random import pick
 
 
 @kernel
@@ -37,7 +38,7 @@ def bridge(
             tick[i, j] = (matrix[i, j] + (rate if i == j else 0.0)) * gap
     reach, switched, weights = _tick_weights(start, end, tick, must_switch)
     state, time, choices = end, gap, np.empty(states)
-    for ticks in range(choose(weights, rng), 0, -1):
+    for ticks in range(pick(weights, rng.random()), 0, -1):
         # The latest of so many uniform times.
         earlier = time * rng.random() ** (1 / ticks)
         dwell[state] += time - earlier
@@ -45,7 +46,7 @@ def bridge(
             choices[i] = reach[ticks - 1, i] * tick[i, state]
         if must_switch:
             choices[state] = switched[ticks - 1] * tick[state, state]
-        previous = choose(choices, rng)
+        previous = pick(choices, rng.random())
         if previous != state:
             switches[previous, state] += 1
             must_switch = False
@@ -92,21 +93,6 @@ def _tick_weights(
             for m in range(n + 1):
                 weights[m] /= largest
     return reach, switched, weights
-
-
-@kernel
-def choose(weights: np.ndarray, rng: np.random.Generator) -> int:
-    """An index, drawn in proportion to the weights that are above zero."""
-    total = 0.0
-    for weight in weights:
-        total += max(weight, 0.0)
-    left, last = rng.random() * total, 0
-    for index in range(len(weights)):
-        if weights[index] > 0:
-            left, last = left - weights[index], index
-            if left < 0:
-                break
-    return last
 
 
 @kernel

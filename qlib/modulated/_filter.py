@@ -12,6 +12,7 @@ ARRIVAL, SERVICE, ABANDONMENT, NOTHING, CLOSE = range(5)
 
 # Sixteen Taylor terms give exp(A) to 5e-14 when no row of |A| sums to more than one.
 _TERMS = 16
+_TAYLOR = np.array([1 / math.factorial(n) for n in range(_TERMS)])
 _SLOTS = 512
 
 
@@ -29,7 +30,7 @@ class Events(NamedTuple):
 
 
 class Filtered(NamedTuple):
-    """P(state | events so far) after each event, which was divided by `norm * exp(shift)`."""
+    """Each state's weight given the events so far, after a division by `norm * exp(shift)`."""
 
     weights: np.ndarray
     norm: np.ndarray
@@ -70,7 +71,7 @@ def forward(events: Events, rates: np.ndarray, generator: np.ndarray, out: Filte
     on the head counts alone, so its Taylor coefficients are kept for the counts seen lately and
     a gap costs one polynomial per entry.
     """
-    # A tuple's length is part of its type, so the commonest case gets its loops unrolled.
+    # A tuple's length is part of its type, so the commonest case is compiled apart, unrolled.
     if len(generator) == 2:
         return _forward(events, rates, generator, out, (0, 0))
     return _forward(events, rates, generator, out, ())
@@ -88,7 +89,7 @@ def _forward(
     tags, centres, sizes = np.full(_SLOTS, -1), np.empty(_SLOTS), np.empty(_SLOTS)
     step, spare = np.empty(states * states), np.empty(states * states)
     before = np.full(states, 1 / states)
-    total, product = 0.0, 1.0
+    total = 0.0
     for event in range(len(gaps)):
         slot = np.uint64((serving[event] + 23 * waiting[event]) & (_SLOTS - 1))
         tag = (np.int64(serving[event]) << 32) + waiting[event]
@@ -100,8 +101,11 @@ def _forward(
         x, halvings = sizes[slot] * gaps[event], 0
         while x > 1 and halvings < 1000:
             x, halvings = x / 2, halvings + 1
-        for entry in range(states * states):
-            step[entry] = _polynomial(series, slot, entry, x)
+        if len(size) == 2:
+            _two_states(series, slot, x, step)
+        else:
+            for entry in range(states * states):
+                step[entry] = _polynomial(series, slot, entry, x)
         shift = centres[slot] * gaps[event]
         if halvings:
             shift += _square(step, spare, states, halvings)
@@ -112,16 +116,18 @@ def _forward(
                 weight += before[i] * step[i * states + j]
             spare[j] = weight * factors[kind, j]
             norm += spare[j]
-        if not norm > 0:
-            return -np.inf
+        total, norms[event], shifts[event] = total + shift, 1.0, shift
+        # Rescaling only now and then keeps a division out of the chain from one event to the next.
+        if kind == CLOSE or not 1e-30 < norm < 1e30:
+            if not norm > 0:
+                return -np.inf
+            total, norms[event] = total + math.log(norm), norm
+            for j in range(states):
+                spare[j] /= norm
         for j in range(states):
-            weights[event, j] = spare[j] / norm
-            before[j] = 1 / states if kind == CLOSE else spare[j] / norm
-        norms[event], shifts[event] = norm, shift
-        total, product = total + shift, product * norm
-        if not 1e-50 < product < 1e50:
-            total, product = total + math.log(product), 1.0
-    return total + math.log(product)
+            weights[event, j] = spare[j]
+            before[j] = 1 / states if kind == CLOSE else spare[j]
+    return total
 
 
 @fast_kernel
@@ -164,6 +170,17 @@ def _polynomial(series: np.ndarray, slot: np.uint64, entry: int, x: float) -> fl
         high = series[slot, n + 2, entry] + x * series[slot, n + 3, entry]
         value = value * (x2 * x2) + (low + x2 * high)
     return value
+
+
+@inlined
+def _two_states(series: np.ndarray, slot: np.uint64, x: float, step: np.ndarray) -> None:
+    # A traceless 2 by 2 matrix has A² = r² I, so exp(A x) = cosh(r x) I + sinh(r x) A / r.
+    y = 2 * series[slot, 2, 0] * x * x
+    even = odd = 0.0
+    for n in range(_TERMS - 2, -1, -2):
+        even, odd = even * y + _TAYLOR[n], odd * y + _TAYLOR[n + 1]
+    for entry in range(4):
+        step[entry] = even * series[slot, 0, entry] + odd * x * series[slot, 1, entry]
 
 
 @inlined

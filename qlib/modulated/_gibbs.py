@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qlib._jit import fast_kernel, inlined, kernel
-from qlib.modulated._bridge import bridge, choose
+from qlib._random import pick
+from qlib.modulated._bridge import bridge
 from qlib.modulated._filter import (
     ABANDONMENT,
     ARRIVAL,
@@ -20,6 +21,7 @@ from qlib.modulated._filter import (
 
 # A vague gamma prior often gives an unvisited state a rate that underflows to zero.
 _FLOOR = 1e-60
+_STRIDE = 12
 
 
 class Hyperparameters(NamedTuple):
@@ -59,7 +61,7 @@ def backward(
     event, state = len(gaps) - 1, 0
     while event >= 0:
         if kinds[event] == CLOSE:
-            state = choose(filtered.weights[event], rng)
+            state = pick(filtered.weights[event], rng.random())
         threshold = rng.random() if exact else np.inf
         event, switched = _stay(
             events, event, state, threshold, factors, generator, filtered, tally
@@ -97,32 +99,39 @@ def _stay(
     """Walk back in one state, to the gap that holds a switch or else to the period's first gap.
 
     Nearly every gap passes without a switch, so one uniform `threshold` serves a whole run of
-    them: the run goes on while the product of their chances of no switch stays above it.
+    them: the run goes on while the product of their chances of no switch stays above it. That
+    product telescopes, so it is tested a stride at a time until the switch is near.
     """
     gaps, serving, waiting, kinds = events
-    weights, norms, shifts = filtered.weights, filtered.norm, filtered.shift
-    run, time, busy, queue = 1.0, 0.0, 0.0, 0.0
-    arrivals, services, abandonments = 0, 0, 0
+    weights, norms, shifts = filtered
+    arrive, serve, abandon = factors[0, state], factors[1, state], factors[2, state]
+    run, stride = 1.0, _STRIDE if threshold < 1 else 1
     while True:
-        kind, gap = np.uint8(kinds[event]), gaps[event]
-        arrivals += kind == ARRIVAL
-        services += kind == SERVICE
-        abandonments += kind == ABANDONMENT
-        opens = event == 0 or kinds[event - 1] == CLOSE
-        before = 1 / len(generator) if opens else weights[event - 1, state]
-        leave = event_rate(factors, state, serving[event], waiting[event]) - generator[state, state]
-        stay = before * math.exp(-leave * gap - shifts[event]) * factors[kind, state]
-        run *= stay / (weights[event, state] * norms[event])
-        switched = run < threshold and gap > 0
-        if switched:
-            break
-        time, busy, queue = time + gap, busy + gap * serving[event], queue + gap * waiting[event]
-        if opens:
-            break
-        event -= 1
-    _add(tally.counts, state, arrivals, services, abandonments)
-    _add(tally.exposure, state, time, busy, queue)
-    return event, switched
+        time, busy, queue, shift, gain, loss = 0.0, 0.0, 0.0, 0.0, 1.0, 1.0
+        arrivals, services, abandonments, first, opens = 0, 0, 0, event + 1, False
+        while not opens and first > event + 1 - stride:
+            first -= 1
+            at = np.uint64(first)
+            kind, gap = np.uint8(kinds[at]), gaps[at]
+            arrivals += kind == ARRIVAL
+            services += kind == SERVICE
+            abandonments += kind == ABANDONMENT
+            time, busy, queue = time + gap, busy + gap * serving[at], queue + gap * waiting[at]
+            shift, gain, loss = shift + shifts[at], gain * factors[kind, state], loss * norms[at]
+            opens = first == 0 or kinds[first - 1] == CLOSE
+        hazard = (arrive - generator[state, state]) * time + serve * busy + abandon * queue
+        before = 1 / len(generator) if opens else weights[first - 1, state]
+        stay = math.exp(-hazard - shift) * (gain / loss) * (before / weights[event, state])
+        switched = time > 0 and run * stay < threshold
+        if stride > 1 and (switched or not (1e-100 < gain < 1e100 and 1e-100 < loss < 1e100)):
+            stride = 1
+            continue
+        _add(tally.counts, state, arrivals, services, abandonments)
+        if not switched:
+            _add(tally.exposure, state, time, busy, queue)
+        if switched or opens:
+            return first, switched
+        run, event = run * stay, first - 1
 
 
 @inlined

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qlib._jit import kernel
-from qlib.modulated._bridge import choose
+from qlib._random import pick
 from qlib.modulated._filter import ABANDONMENT, ARRIVAL, SERVICE, event_rate
 
 
@@ -43,24 +43,24 @@ def run_queue(
         time += rng.standard_exponential() / total
         if not time < duration:
             break
-        pick, leaving = rng.random() * total - rates[ARRIVAL, state], -1
-        if pick < 0:
+        chance, leaving = rng.random() * total - rates[ARRIVAL, state], -1
+        if chance < 0:
             if serving + waiting >= capacity:
                 blocked += 1
                 continue
             arrival[count], met[count] = time, state
             in_queue[waiting], place[count] = count, waiting
             count, waiting = count + 1, waiting + 1
-        elif pick < serving * rates[SERVICE, state]:
-            seat = min(int(pick / rates[SERVICE, state]), serving - 1)
+        elif chance < serving * rates[SERVICE, state]:
+            seat = min(int(chance / rates[SERVICE, state]), serving - 1)
             end[in_service[seat]] = time
             serving -= 1
             in_service[seat] = in_service[serving]
-        elif pick - serving * rates[SERVICE, state] < waiting * rates[ABANDONMENT, state]:
+        elif chance - serving * rates[SERVICE, state] < waiting * rates[ABANDONMENT, state]:
             leaving = in_queue[int(rng.random() * waiting)]
             end[leaving] = time
         elif len(generator) > 1:
-            state = choose(generator[state], rng)
+            state = pick(generator[state], rng.random())
         if waiting and serving < servers:
             while end[head] <= time:
                 head += 1

@@ -16,7 +16,7 @@ from qlib._errors import QlibError
 from qlib._fit import Fit, expect
 from qlib.planning import _laws
 
-BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, GREY = plots.COLOURS
+BLUE, VERMILION, GREEN, _, _, SKY, GREY = plots.COLOURS
 _MOST_LABELS = 10
 
 
