@@ -28,6 +28,7 @@ dependencies:
   - pyyaml>=6
   - ruff>=0.6
   - scipy>=1.13
+  - threadpoolctl>=3.5
   - tqdm>=4.66
   - xarray>=2025.1
   - pip

@@ -1,4 +1,8 @@
-"""How every hot loop is compiled."""
+"""How every hot loop is compiled.
+
+No kernel uses fastmath. With it, a kernel loaded from the cache can round differently from one
+just compiled, and a seed would no longer give the same draws on every run and worker.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -6,9 +10,6 @@ from typing import Any, TypeVar, cast
 import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-# These allow fused and vectorised sums but, unlike fastmath=True, keep infinities and NaN.
-_REORDER = {"contract", "reassoc", "nsz", "arcp"}
 
 
 def _compiler(**options: Any) -> Callable[[Function], Function]:
@@ -19,14 +20,8 @@ def _compiler(**options: Any) -> Callable[[Function], Function]:
 kernel = _compiler()
 """Cached on disk, run without the GIL, and dividing by zero as NumPy does."""
 
-fast_kernel = _compiler(fastmath=_REORDER)
-"""A `kernel` whose arithmetic may be reordered."""
-
-inlined = _compiler(fastmath=_REORDER, inline="always")
+inlined = _compiler(inline="always")
 """A small helper pasted into its callers, which spares the reference counts on its arrays."""
 
 leaf = _compiler(_nrt=False)
 """A kernel that allocates nothing, and would spend longer counting references than working."""
-
-fast_leaf = _compiler(_nrt=False, fastmath=_REORDER)
-"""A `leaf` whose arithmetic may be reordered."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qlib._jit import fast_kernel
+from qlib._jit import kernel
 
 _MOST_COMPONENTS = 8
 _WIDE_SHARES = np.array([0.05, 0.03])
@@ -102,7 +102,7 @@ def _moments(
     return centre, ((offsets.T * weights) @ offsets + trust * guess) / (weights.sum() + trust)
 
 
-@fast_kernel
+@kernel
 def _squared_distances(
     points: np.ndarray, centres: np.ndarray, whiteners: np.ndarray
 ) -> np.ndarray:

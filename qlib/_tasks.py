@@ -4,11 +4,13 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, ThreadPoolExecutor, wait
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 from tqdm import tqdm
 
+from qlib._blas import one_thread
 from qlib._errors import whole
 
 Item = TypeVar("Item")
@@ -56,6 +58,7 @@ def map_tasks(
     """
     if executor is None and hasattr(_worker, "watch"):
         return _in_place(function, items)
+    function = partial(_on_one_thread, function)
     with tqdm(
         total=len(items) + 1e-6,  # so that rounded shares never add up to more
         desc=label,
@@ -88,6 +91,11 @@ def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def _on_one_thread(function: Callable[[Item], Result], item: Item) -> Result:
+    with one_thread():
+        return function(item)
 
 
 def _in_place(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

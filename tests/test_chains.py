@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -7,6 +8,7 @@ from functools import partial
 import numpy as np
 import pytest
 from scipy import special, stats
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import qlib
 from qlib._diagnostics import ess_and_r_hat
@@ -58,8 +60,11 @@ def test_ctrl_c_or_an_error_stops_the_other_tasks(stop):
             time.sleep(0.01)
         finished.append(number)
 
+    # A job started in the background inherits an ignored Ctrl-C.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises((KeyboardInterrupt, ZeroDivisionError)):
         map_tasks(task, range(6), label="waiting")
+    signal.signal(signal.SIGINT, handler)
     assert finished == []
 
 
@@ -100,3 +105,13 @@ def test_bridge_sampling_finds_a_skewed_densitys_constant_with_an_honest_error()
         value, error = bridge_sampling(log_density, np.log(rng.gamma(2, size=(4, 300, 3))), rng)
         scores.append((value - 3 * special.gammaln(2)) / error)
     assert stats.kstest(scores, "norm").pvalue > 1e-4
+
+
+def test_tasks_do_their_linear_algebra_on_one_thread_and_then_give_the_rest_back():
+    def threads(_=None):
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        assert map_tasks(threads, range(4), label="counting") == [{1}] * 4
+        assert threads() == before

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._jit import fast_kernel, inlined
+from qlib._jit import inlined, kernel
 
 NEGLIGIBLE = 1e-18
 
@@ -43,7 +43,7 @@ def add_scaled(
         target[np.uint64(to + k)] += weight * source[np.uint64(start + k)]
 
 
-@fast_kernel
+@kernel
 def count_pmf(mean: float, trials: float) -> np.ndarray:
     """The binomial pmf with this mean, or the Poisson one if `trials` is infinite."""
     last = int(min(trials, mean + 10 * math.sqrt(mean) + 25))
@@ -65,7 +65,7 @@ def count_pmf(mean: float, trials: float) -> np.ndarray:
     return pmf[: top + 1]
 
 
-@fast_kernel
+@kernel
 def _ladder_heights(slot: Slot) -> tuple[np.ndarray, np.ndarray, float]:
     """Factor the walk by Grassmann and Jain's iteration.
 
@@ -103,7 +103,7 @@ def _ladder_heights(slot: Slot) -> tuple[np.ndarray, np.ndarray, float]:
     return rise, fall, leaving
 
 
-@fast_kernel
+@kernel
 def _tail_ratio(rise: np.ndarray) -> float:
     """The r with sum(rise[i] / r**i) = 1, by Newton's method from the side that is safe."""
     exponent = np.inf
@@ -124,7 +124,7 @@ def _tail_ratio(rise: np.ndarray) -> float:
     return math.exp(-exponent)
 
 
-@fast_kernel
+@kernel
 def _transitions(slot: Slot, low: int, last: int, ceiling: int) -> np.ndarray:
     """Rows `low` to `last` of the transition matrix (2.3), with moves kept in [low, ceiling].
 
@@ -153,7 +153,7 @@ def _transitions(slot: Slot, low: int, last: int, ceiling: int) -> np.ndarray:
     return band
 
 
-@fast_kernel
+@kernel
 def _reduce(band: np.ndarray, down: int, weights: np.ndarray) -> None:
     """Fill `weights` with the stationary law of a banded chain, overwriting the band.
 
@@ -193,7 +193,7 @@ def _reduce(band: np.ndarray, down: int, weights: np.ndarray) -> None:
         weights[n] /= total
 
 
-@fast_kernel
+@kernel
 def limited_law(slot: Slot, capacity: int) -> Law:
     """The number present just after the arrivals, when there is room for `capacity` in all."""
     head = np.zeros(capacity + 1)
@@ -202,7 +202,7 @@ def limited_law(slot: Slot, capacity: int) -> Law:
     return Law(head, 0.0)
 
 
-@fast_kernel
+@kernel
 def unlimited_law(slot: Slot) -> Law:
     """The number present just after the arrivals, for a stable queue with unlimited room."""
     servers, down, up = slot.servers, len(slot.departures) - 1, len(slot.arrivals) - 1
@@ -228,7 +228,7 @@ def unlimited_law(slot: Slot) -> Law:
     return _extend(head, rise, servers, up)
 
 
-@fast_kernel
+@kernel
 def _extend(head: np.ndarray, rise: np.ndarray, servers: int, up: int) -> Law:
     """Run the renewal recursion above c until it is geometric or nothing, then normalise."""
     ratio, reach = _tail_ratio(rise), len(rise) - 1

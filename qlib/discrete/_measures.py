@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._jit import fast_kernel, inlined
+from qlib._jit import inlined, kernel
 from qlib.discrete._chain import (
     NEGLIGIBLE,
     Law,
@@ -53,7 +53,7 @@ def _term(law: Law, n: int) -> float:
     return law.head[n] if n <= last else law.head[last] * law.ratio ** float(n - last)
 
 
-@fast_kernel
+@kernel
 def _after_departures(law: Law, slot: Slot) -> Law:
     """The number present once a slot's departures have left, and before the next arrivals."""
     left = np.zeros(len(law.head))
@@ -70,7 +70,7 @@ def _after_departures(law: Law, slot: Slot) -> Law:
     return Law(left, law.ratio)
 
 
-@fast_kernel
+@kernel
 def _queue_ahead(law: Law, slot: Slot, throughput: float) -> Law:
     """P(an admitted customer finds at least c + r others ahead), for r from 0.
 
@@ -93,7 +93,7 @@ def _queue_ahead(law: Law, slot: Slot, throughput: float) -> Law:
     return Law(ahead, law.ratio)
 
 
-@fast_kernel
+@kernel
 def _wait_tail(ahead: Law, slot: Slot, tail: np.ndarray) -> None:
     """Fill `tail` with P(wait > k): the chance that k slots of departures leave c or more ahead.
 
@@ -137,7 +137,7 @@ def _wait_tail(ahead: Law, slot: Slot, tail: np.ndarray) -> None:
             end -= 1
 
 
-@fast_kernel
+@kernel
 def _busy_and_waiting(law: Law, servers: int) -> tuple[float, float]:
     """The mean numbers in service and in the queue."""
     beyond = law.head[-1] * law.ratio / (1 - law.ratio)
@@ -149,7 +149,7 @@ def _busy_and_waiting(law: Law, servers: int) -> tuple[float, float]:
     return busy, waiting
 
 
-@fast_kernel
+@kernel
 def _add_occupancy(law: Law, total: np.ndarray) -> None:
     add_scaled(total, 0, law.head, 0, min(len(total), len(law.head)), 1.0)
     term, least = law.head[-1], NEGLIGIBLE * (1 - law.ratio)
@@ -160,7 +160,7 @@ def _add_occupancy(law: Law, total: np.ndarray) -> None:
         total[n] += term
 
 
-@fast_kernel
+@kernel
 def _add_times(wait: np.ndarray, service_prob: float, sums: Sums, weights: Weights) -> float:
     """Add one draw's tails of wait and delay to `sums`, and return its score."""
     delay, score = 1.0, 0.0
@@ -175,7 +175,7 @@ def _add_times(wait: np.ndarray, service_prob: float, sums: Sums, weights: Weigh
     return score
 
 
-@fast_kernel
+@kernel
 def accumulate(rates: np.ndarray, queue: Queue, sums: Sums, weights: Weights) -> np.ndarray:
     """Add each row of `rates` (λ, μ) to `sums`, and return its `COLUMNS`: shape (draw, 5)."""
     table = np.zeros((len(rates), 5))

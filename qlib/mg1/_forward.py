@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._jit import fast_kernel, kernel
+from qlib._jit import kernel
 from qlib.mg1._moments import TABLE, Law, log_density, log_moment, moment_ratios
 
 MOST_JOINING = 600.0
@@ -64,7 +64,7 @@ def reach(expected: float, depth: float) -> int:
     return count + 1
 
 
-@fast_kernel
+@kernel
 def transitions(
     model: Model, index: int, depth: float, busy: np.ndarray, idle: np.ndarray
 ) -> tuple[int, float, float]:
@@ -106,7 +106,7 @@ def row_room(model: Model, depth: float) -> int:
     return reach(model.arrival_rate * longest, depth) + _LANES
 
 
-@fast_kernel
+@kernel
 def forward(model: Model, cuts: Cuts, history: History) -> float:
     """The log likelihood; NaN if small backlogs underflow, which a later long gap might need."""
     count, room = len(model.gaps), row_room(model, cuts.depth)
@@ -173,7 +173,7 @@ def _record(history: History, index: int, weights: np.ndarray, top: int) -> None
             history.weights[history.offsets[index] + j] = weights[j]
 
 
-@fast_kernel
+@kernel
 def _convolve(
     padded: np.ndarray, length: int, taps: np.ndarray, count: int, out: np.ndarray
 ) -> None:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._jit import fast_kernel, kernel
+from qlib._jit import kernel
 
 _LONGEST_RUN = 100
 _MOST_KEPT = 4_000_000
@@ -81,7 +81,7 @@ def _polynomials(gaps: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.nd
     return units, closed, last
 
 
-@fast_kernel
+@kernel
 def _volume(spacings: np.ndarray, unit: float, coefficients: np.ndarray) -> None:
     """Integrate out the arrivals from last to first, given the spacings between their deadlines."""
     powers, previous = np.ones(len(spacings) + 1), np.empty(len(spacings))
@@ -98,7 +98,7 @@ def _volume(spacings: np.ndarray, unit: float, coefficients: np.ndarray) -> None
             coefficients[k] = total
 
 
-@fast_kernel
+@kernel
 def _evaluate(
     gaps: np.ndarray, runs: Runs, points: np.ndarray, rows: np.ndarray, values: np.ndarray
 ) -> None:
@@ -125,7 +125,7 @@ def _evaluate(
             values[row] = total + math.log(chance)
 
 
-@fast_kernel
+@kernel
 def _chance_in_time(
     gaps: np.ndarray, runs: Runs, rate: float, width: float, powers: np.ndarray
 ) -> float:

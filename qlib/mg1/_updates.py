@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._jit import fast_kernel, inlined
+from qlib._jit import inlined, kernel
 
 METROPOLIS, SHIFT, RANGE, RATE = range(4)
 
@@ -46,7 +46,7 @@ class State(NamedTuple):
     accepted: np.ndarray
 
 
-@fast_kernel
+@kernel
 def iterate(
     target: Target, steps: Steps, state: State, rng: np.random.Generator, thin: int, out: np.ndarray
 ) -> None:
@@ -170,7 +170,7 @@ def _service_extremes(target: Target, arrivals: np.ndarray) -> tuple[float, floa
     return least, most
 
 
-@fast_kernel
+@kernel
 def _log_density(
     prior: np.ndarray, count: int, eta: tuple[float, float, float], final: float
 ) -> float:

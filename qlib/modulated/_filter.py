@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._jit import fast_kernel, inlined
+from qlib._jit import inlined, kernel
 
 ARRIVAL, SERVICE, ABANDONMENT, NOTHING, CLOSE = range(5)
 """What ends a gap. The first three also index the rows of `rates`."""
@@ -53,7 +53,7 @@ def event_rate(rates: np.ndarray, state: int, serving: int, waiting: int) -> flo
     )
 
 
-@fast_kernel
+@kernel
 def event_factors(rates: np.ndarray) -> np.ndarray:
     """What each kind of event multiplies each state's weight by; a table spares a branch."""
     factors = np.ones((CLOSE + 1, rates.shape[1]))
@@ -63,7 +63,7 @@ def event_factors(rates: np.ndarray) -> np.ndarray:
     return factors
 
 
-@fast_kernel
+@kernel
 def forward(events: Events, rates: np.ndarray, generator: np.ndarray, out: Filtered) -> float:
     """Fill `out` and return the log likelihood, less the log head count at each departure.
 
@@ -77,7 +77,7 @@ def forward(events: Events, rates: np.ndarray, generator: np.ndarray, out: Filte
     return _forward(events, rates, generator, out, ())
 
 
-@fast_kernel
+@kernel
 def _forward(
     events: Events, rates: np.ndarray, generator: np.ndarray, out: Filtered, size: tuple[int, ...]
 ) -> float:
@@ -130,7 +130,7 @@ def _forward(
     return total
 
 
-@fast_kernel
+@kernel
 def _expand(
     rates: np.ndarray, generator: np.ndarray, serving: int, waiting: int, series: np.ndarray
 ) -> tuple[float, float]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._jit import fast_kernel, inlined, kernel
+from qlib._jit import inlined, kernel
 from qlib._random import pick
 from qlib.modulated._bridge import bridge
 from qlib.modulated._filter import (
@@ -43,7 +43,7 @@ class Tally(NamedTuple):
     switches: np.ndarray
 
 
-@fast_kernel
+@kernel
 def backward(
     events: Events,
     rates: np.ndarray,
@@ -85,7 +85,7 @@ def backward(
     return tally
 
 
-@fast_kernel
+@kernel
 def _stay(
     events: Events,
     event: int,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._jit import fast_kernel, kernel
+from qlib._jit import kernel
 
 
 class Levels(NamedTuple):
@@ -102,7 +102,7 @@ def _time_before_leaving(moves: np.ndarray, exits: np.ndarray, times: np.ndarray
                         moves[i, j] += through * moves[k, j]
 
 
-@fast_kernel
+@kernel
 def mix_ticks(
     start: np.ndarray, chain: Levels, generator: np.ndarray, rate: float, chances: np.ndarray
 ) -> np.ndarray:

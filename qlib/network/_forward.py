@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._jit import fast_kernel, fast_leaf
+from qlib._jit import kernel, leaf
 from qlib.network._graph import HIDDEN, JUMPS, ROUTE, SOURCE, STATES, TARGET, Graph
 from qlib.network._states import ZERO
 
@@ -40,7 +40,7 @@ class _Work(NamedTuple):
     spare: np.ndarray  # (lane,)
 
 
-@fast_kernel
+@kernel
 def _make_work(states: int, edges: int, lanes: int) -> _Work:
     work = _Work(
         np.zeros((states, lanes)),
@@ -56,7 +56,7 @@ def _make_work(states: int, edges: int, lanes: int) -> _Work:
     return work
 
 
-@fast_kernel
+@kernel
 def forward(graph: Graph, rates: Rates, kept: np.ndarray) -> np.ndarray:
     """The log likelihood in each lane, given the arrivals and without the factors q.
 
@@ -92,7 +92,7 @@ def forward(graph: Graph, rates: Rates, kept: np.ndarray) -> np.ndarray:
     return work.log_scale
 
 
-@fast_leaf
+@leaf
 def _load_gap(graph: Graph, rates: Rates, layer: int, work: _Work) -> float:
     """Fill in A + ΩI, take exp(-Ωt) out, and return the largest Ωt of any lane."""
     layers, stay, top, lanes = graph.layers, work.stay, work.spare, len(work.spare)
@@ -125,7 +125,7 @@ def _load_gap(graph: Graph, rates: Rates, layer: int, work: _Work) -> float:
     return reach
 
 
-@fast_leaf
+@leaf
 def _series(edges: np.ndarray, size: int, time: float, tolerance: float, work: _Work) -> None:
     """Multiply the weights by exp((A + ΩI)t), until no term adds to any one of them."""
     alpha, lanes = work.alpha, len(work.spare)
@@ -151,7 +151,7 @@ def _series(edges: np.ndarray, size: int, time: float, tolerance: float, work: _
                 fresh[state, lane] = value * work.stay[state, lane]
 
 
-@fast_leaf
+@leaf
 def _squaring_is_cheaper(reach: float, size: int, edges: int, lanes: int) -> bool:
     if reach < 50 or size * size * lanes > _LARGEST_MATRIX:
         return False
@@ -159,7 +159,7 @@ def _squaring_is_cheaper(reach: float, size: int, edges: int, lanes: int) -> boo
     return size**3 * math.log(reach) + 12 * size * entries < reach * entries
 
 
-@fast_kernel
+@kernel
 def _square(edges: np.ndarray, size: int, time: float, reach: float, work: _Work) -> None:
     """Cross a long gap by repeated squaring, at a cost that grows with the log of its length."""
     alpha, shift, lanes = work.alpha, work.spare, len(work.spare)
@@ -191,7 +191,7 @@ def _square(edges: np.ndarray, size: int, time: float, reach: float, work: _Work
         work.log_scale[lane] += log_scale[lane]
 
 
-@fast_leaf
+@leaf
 def _times_matrix(vector: np.ndarray, matrix: np.ndarray, product: np.ndarray) -> None:
     size, _, lanes = matrix.shape
     for column in range(size):
@@ -202,7 +202,7 @@ def _times_matrix(vector: np.ndarray, matrix: np.ndarray, product: np.ndarray) -
                 product[column, lane] += vector[row, lane] * matrix[row, column, lane]
 
 
-@fast_leaf
+@leaf
 def _rescale_square(matrix: np.ndarray, log_scale: np.ndarray, total: np.ndarray) -> None:
     size, _, lanes = matrix.shape
     for lane in range(lanes):
@@ -219,7 +219,7 @@ def _rescale_square(matrix: np.ndarray, log_scale: np.ndarray, total: np.ndarray
                     matrix[row, column, lane] /= total[lane]
 
 
-@fast_leaf
+@leaf
 def _jump(graph: Graph, rates: Rates, layer: int, work: _Work) -> None:
     layers, before, lanes = graph.layers, work.terms[0], len(work.spare)
     for state in range(layers[layer + 1, STATES] - layers[layer, STATES]):
@@ -237,7 +237,7 @@ def _jump(graph: Graph, rates: Rates, layer: int, work: _Work) -> None:
     _rescale(size, work)
 
 
-@fast_leaf
+@leaf
 def _rescale(size: int, work: _Work) -> None:
     """Make each lane's weights sum to one."""
     total, lanes, extreme = work.spare, len(work.spare), 0

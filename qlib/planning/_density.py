@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._jit import fast_kernel, kernel
+from qlib._jit import kernel
 
 SPREADS = 6
 WEEKDAYS = 7
@@ -108,7 +108,7 @@ def _digamma(x: float) -> float:
     return math.log(x) - 0.5 / x - square * (1 / 12 - square * (1 / 120 - square / 252)) - shift
 
 
-@fast_kernel
+@kernel
 def forward_backward(cells: Cells, log_rate: np.ndarray, world: Environment, out: Scores) -> float:
     """The negative binomial log likelihood less its log factorials; adds derivatives to `out`."""
     days, intervals = log_rate.shape
@@ -168,7 +168,7 @@ def forward_backward(cells: Cells, log_rate: np.ndarray, world: Environment, out
     return total
 
 
-@fast_kernel
+@kernel
 def _log_rates(cells: Cells, design: Design, effects: np.ndarray) -> np.ndarray:
     """The log of each cell's expected count in the ordinary state."""
     cosines, components, terms = design.cosines, design.components, design.terms
@@ -195,7 +195,7 @@ def _log_rates(cells: Cells, design: Design, effects: np.ndarray) -> np.ndarray:
     return log_rate
 
 
-@fast_kernel
+@kernel
 def _effect_gradient(cells: Cells, design: Design, by_rate: np.ndarray) -> np.ndarray:
     """The transpose of `_log_rates`."""
     cosines, components, terms = design.cosines, design.components, design.terms
@@ -241,7 +241,7 @@ def _environment_gradient(
         gradient[at + 2] -= scores.moves[k, k] * leave
 
 
-@fast_kernel
+@kernel
 def log_density(cells: Cells, design: Design, position: np.ndarray, gradient: np.ndarray) -> float:
     """The log posterior up to a constant; writes its gradient.
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from qlib._chains import Draws
-from qlib._jit import fast_kernel, kernel
+from qlib._jit import kernel
 from qlib._tasks import checkpoint
 from qlib.planning._density import SPREADS, Cells, Design, log_density
 from qlib.planning._design import normal_equations, profile_and_levels, scales, variances
@@ -27,7 +27,7 @@ class Tuning(NamedTuple):
     log_step: np.ndarray
 
 
-@fast_kernel
+@kernel
 def _kick(root: np.ndarray, gradient: np.ndarray, step: float, momentum: np.ndarray) -> None:
     for i in range(len(momentum)):
         row, tail, force = root[i, i:], momentum[i:], step * gradient[i]
@@ -35,13 +35,18 @@ def _kick(root: np.ndarray, gradient: np.ndarray, step: float, momentum: np.ndar
             tail[j] += row[j] * force
 
 
-@fast_kernel
+@kernel
 def _drift(root: np.ndarray, momentum: np.ndarray, step: float, position: np.ndarray) -> None:
     for i in range(len(position)):
-        row, tail, speed = root[i, i:], momentum[i:], 0.0
-        for j in range(len(row)):
-            speed += row[j] * tail[j]
-        position[i] += step * speed
+        row, tail = root[i, i:], momentum[i:]
+        # Four sums, so that each addition need not wait for the one before.
+        a = b = c = d = 0.0
+        for j in range(len(row) // 4):
+            a, b = a + row[4 * j] * tail[4 * j], b + row[4 * j + 1] * tail[4 * j + 1]
+            c, d = c + row[4 * j + 2] * tail[4 * j + 2], d + row[4 * j + 3] * tail[4 * j + 3]
+        for j in range(len(row) // 4 * 4, len(row)):
+            a += row[j] * tail[j]
+        position[i] += step * (a + b + c + d)
 
 
 @kernel

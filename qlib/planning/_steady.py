@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from qlib import _limits
 from qlib._clock import Clock
@@ -91,7 +90,7 @@ def agents_needed(
     draws, such as any fit's posterior, the target must hold in a `probability` share of them.
     Rates are per `unit`, and so are any of the target's times that are given as bare numbers.
     """
-    clock = Clock.of(pd.Series([pd.Timestamp(0)]), unit)
+    clock = Clock.at("1970-01-01", unit)
 
     def length(name: str, value: Any, zero: bool = False) -> float:
         given = value if isinstance(value, numbers.Real) else clock.duration(name, value)
