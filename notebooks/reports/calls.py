@@ -414,25 +414,28 @@ else:
 
 
 # %% tags=["nbval-ignore-output"]
-def duration(rate):
+def duration(rate, mean=None):
     """The mean time that a rate implies, with its interval, as text."""
     low, high = scale / np.quantile(rate, [0.95, 0.05])
     form = "{:,.1f}".format if low > 10 else show.number
-    return f"{form(mean_time(rate))} ({form(low)} to {form(high)})"
+    return f"{form(mean or mean_time(rate))} ({form(low)} to {form(high)})"
 
 
 if no_states:
     show.text("This analysis cannot be made, because {why}.", why=no_states)
 else:
     one = fits[1]
+    # With one state, one over a rate's posterior mean is exactly the time spent per event.
+    tally = one.sample_stats.isel(chain=0, draw=0, state=0)
+    exact = (scale * tally["exposure"] / np.maximum(tally["counts"], 1)).to_series()
     show.text(
         "Taken as one steady state, the log has {rate} calls per {word}. A call takes "
         "**{service} {time_word}** on average. "
         + ("Callers' mean patience is **{patience} {time_word}**." if quits else "Nobody gave up."),
         rate=show.interval(one["arrival_rate"]),
         word=word,
-        service=duration(one["service_rate"]),
-        patience=duration(one["abandonment_rate"]) if quits else "",
+        service=duration(one["service_rate"], exact["service"]),
+        patience=duration(one["abandonment_rate"], exact["abandonment"]) if quits else "",
         time_word=time_word,
     )
 
