@@ -4,13 +4,13 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, ThreadPoolExecutor, wait
-from functools import partial
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from qlib._blas import one_thread
 from qlib._errors import whole
 
 Item = TypeVar("Item")
@@ -58,8 +58,7 @@ def map_tasks(
     """
     if executor is None and hasattr(_worker, "watch"):
         return _in_place(function, items)
-    function = partial(_on_one_thread, function)
-    with tqdm(
+    bar = tqdm(
         total=len(items) + 1e-6,  # so that rounded shares never add up to more
         desc=label,
         disable=not progress or os.environ.get("QLIB_PROGRESS") == "0",
@@ -68,9 +67,11 @@ def map_tasks(
         miniters=0,
         leave=False,
         bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}",
-    ) as bar:
+    )
+    with bar, _blas().limit(limits=1):
         if executor is not None:
-            return _collect([executor.submit(function, item) for item in items], bar.update)
+            futures = [executor.submit(_on_one_thread, function, item) for item in items]
+            return _collect(futures, bar.update)
         stop = threading.Event()
 
         def watched(item: Item) -> Result:
@@ -93,8 +94,19 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
+@cache
+def _blas() -> ThreadpoolController:
+    """Linear algebra's own threads, which tasks hold to one.
+
+    Its sums round differently on different numbers of threads, which would change a seed's draws.
+    """
+    import scipy.linalg  # noqa: F401 (SciPy's own copy must be loaded before it can be found)
+
+    return ThreadpoolController().select(user_api="blas")
+
+
 def _on_one_thread(function: Callable[[Item], Result], item: Item) -> Result:
-    with one_thread():
+    with _blas().limit(limits=1):
         return function(item)
 
 

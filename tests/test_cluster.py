@@ -43,9 +43,9 @@ class Saboteur:
     def __init__(self, client, mark):
         self.executor, self.mark, self.submitted = client.get_executor(pure=False), mark, 0
 
-    def submit(self, function, item):
-        def fatal(function, mark, item):
-            result = function(item)
+    def submit(self, function, *arguments):
+        def fatal(function, mark, *arguments):
+            result = function(*arguments)
             if not Path(mark).exists():
                 Path(mark).touch()
                 os.kill(os.getpid(), signal.SIGKILL)
@@ -53,7 +53,7 @@ class Saboteur:
 
         self.submitted += 1
         task = partial(fatal, function, self.mark) if self.submitted == 2 else function
-        return self.executor.submit(task, item)
+        return self.executor.submit(task, *arguments)
 
 
 def test_chains_give_the_local_draws_though_a_worker_is_killed(client, log, tmp_path):
