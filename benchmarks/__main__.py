@@ -18,9 +18,9 @@ PACKAGES = ("core", "logs", "modulated", "mg1", "discrete", "network", "planning
 def line(package: str, row: Row, peak: float) -> str:
     target = ""
     if row.at_most is not None:
-        target = f"≤ {row.at_most:,g}: {'met' if row.value <= row.at_most else '**missed**'}"
+        target = f"≤ {row.at_most:,.4g}: {'met' if row.value <= row.at_most else '**missed**'}"
     if row.at_least is not None:
-        target = f"≥ {row.at_least:,g}: {'met' if row.value >= row.at_least else '**missed**'}"
+        target = f"≥ {row.at_least:,.4g}: {'met' if row.value >= row.at_least else '**missed**'}"
     growth = "" if row.ten_times is None else f"{row.ten_times:.1f}"
     cells = (package, row.what, f"{number(row.value)} {row.unit}", target, growth, f"{peak:,.0f}")
     return f"| {' | '.join(cells)} |"
