@@ -225,7 +225,7 @@ def _like_calls(unit: str, lengths: Times) -> bool:
         return False
     mean = talk[talk > 0].mean() / SECOND
     # A mean of twenty could as well be seconds as minutes, so neither is allowed that far.
-    return 30 <= mean <= (1800 if unit == "s" else 600)
+    return bool(30 <= mean <= (1800 if unit == "s" else 600))
 
 
 def _in_step(times: Times, lengths: Times) -> bool:

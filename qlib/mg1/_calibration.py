@@ -61,7 +61,7 @@ def _paths(rng: np.random.Generator) -> Outcome:
     arrivals = np.cumsum(rng.exponential(1 / rate, 20 * _GAPS))
     ends, rests = [0.0], 0
     for arrival, service in zip(arrivals, draw(law, rng, _GAPS), strict=False):
-        rests += arrival > ends[-1]
+        rests += int(arrival > ends[-1])
         ends.append(max(arrival, ends[-1]) + service)
     model = Model(np.diff(ends), np.ones(1), rate, law, NO_TABLE)
     cuts = Posterior(Record([model.gaps], "empty", np.zeros(1)), "gamma", _priors("gamma")).cuts

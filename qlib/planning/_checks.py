@@ -103,7 +103,7 @@ class _Effect:
 
     @cached_property
     def day(self) -> xr.Dataset:
-        date = self.fit.data["calls"].sum("interval").idxmax().item()
+        date = self.fit.data["calls"].sum("interval").idxmax("day").item()
         return forecast(self.fit, [date], seed=self.seed)
 
     @cached_property
