@@ -1,0 +1,1 @@
+"""The guard of what each release promised (see docs/developing.md)."""
