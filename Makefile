@@ -11,7 +11,7 @@ ENV := .venv
 endif
 PY := $(ENV)/bin/python
 READY := $(ENV)/.qlib
-KERNELS := $(shell grep -rl --include='*.py' 'qlib._jit' qlib)
+KERNELS := $(shell grep -rl --include='*.py' 'qlib._core.jit' qlib)
 # Tests and notebooks run side by side, and a thread pool in each would only fight the others.
 QUIET := QLIB_PROGRESS=0 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 

@@ -15,9 +15,9 @@ from scipy import stats
 
 from benchmarks.measure import Row, seconds
 from qlib import Fit, QlibWarning, mg1
-from qlib.mg1._exact import Posterior
+from qlib.mg1._exact.posterior import Posterior
 from qlib.mg1._gaps import read_record
-from qlib.mg1._paper import PaperChain
+from qlib.mg1._paper.scheme import PaperChain
 from qlib.mg1._prior import resolve
 
 SCENARIOS = {"frequent": 3.0, "intermediate": 0.5, "rare": 3.0}

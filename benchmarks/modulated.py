@@ -14,13 +14,13 @@ from scipy.linalg import expm
 
 from benchmarks.measure import Row, peak_megabytes, seconds
 from qlib import modulated
-from qlib._chains import run_chains
-from qlib._diagnostics import ess_and_r_hat, mean_error
-from qlib.modulated._chain import GibbsChain
+from qlib._core.diagnostics import ess_and_r_hat, mean_error
+from qlib._inference.chains import run_chains
 from qlib.modulated._events import events_of, read_history
-from qlib.modulated._filter import NOTHING, Events
-from qlib.modulated._marginal import from_point
 from qlib.modulated._prior import RATES, Prior, complete, hyperparameters
+from qlib.modulated._sampler.chain import GibbsChain
+from qlib.modulated._sampler.filter import NOTHING, Events
+from qlib.modulated._sampler.marginal import from_point
 
 ROOT = Path(__file__).parents[1]
 

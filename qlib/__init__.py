@@ -8,21 +8,36 @@ several stations). `planning` turns a call log into a forecast and a staffing pl
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from qlib._errors import QlibError, QlibWarning
+from qlib._core.errors import QlibError, QlibWarning
+from qlib._core.notes import Note
+from qlib._core.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from qlib import calibration, discrete, mg1, modulated, network, planning, plots, show
-    from qlib._fit import Estimate, Fit, load
-    from qlib._reports._run import report, report_each
+    from qlib import (
+        analyses,
+        calibration,
+        discrete,
+        mg1,
+        modulated,
+        network,
+        planning,
+        plots,
+        priors,
+        show,
+    )
+    from qlib._core.checks import Checks
+    from qlib._core.fit import Estimate, Fit, load
+    from qlib._reports.run import report, report_each
     from qlib.logs import read_log, set_aside
 
-__version__ = "0.1.0"
-
 __all__ = [
+    "Checks",
     "Estimate",
     "Fit",
+    "Note",
     "QlibError",
     "QlibWarning",
+    "analyses",
     "calibration",
     "discrete",
     "load",
@@ -31,6 +46,7 @@ __all__ = [
     "network",
     "planning",
     "plots",
+    "priors",
     "read_log",
     "report",
     "report_each",
@@ -39,12 +55,13 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Estimate": "_fit",
-    "Fit": "_fit",
-    "load": "_fit",
+    "Checks": "_core.checks",
+    "Estimate": "_core.fit",
+    "Fit": "_core.fit",
+    "load": "_core.fit",
     "read_log": "logs",
-    "report": "_reports._run",
-    "report_each": "_reports._run",
+    "report": "_reports.run",
+    "report_each": "_reports.run",
     "set_aside": "logs",
 }
 

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-import qlib
-from qlib._errors import QlibError
+from qlib._core.errors import QlibError
+from qlib._core.version import __version__
 
 _WORDS = {"true": True, "false": False, "none": None}
 # A leading zero marks a label such as 007, which stays text.
@@ -48,7 +48,7 @@ def parse_value(text: str) -> Any:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="qlib", description="Bayesian inference for queues.")
-    parser.add_argument("--version", action="version", version=f"qlib {qlib.__version__}")
+    parser.add_argument("--version", action="version", version=f"qlib {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     report = commands.add_parser("report", help="turn a log into an HTML report")
@@ -69,7 +69,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _report(options: argparse.Namespace) -> int:
-    from qlib._reports._notebooks import open_report, parameter_lines
+    from qlib._reports.notebooks import open_report, parameter_lines
+    from qlib._reports.run import report, report_each
 
     if options.list_parameters:
         lines = parameter_lines(open_report(options.notebook))
@@ -85,9 +86,9 @@ def _report(options: argparse.Namespace) -> int:
         raise QlibError("--by splits a log, so it needs --data.")
     if len(options.data) <= 1 and options.by is None:
         data = next(iter(options.data), None)
-        print(qlib.report(options.notebook, data, parameters, output=options.output))
+        print(report(options.notebook, data, parameters, output=options.output))
         return 0
-    table = qlib.report_each(
+    table = report_each(
         options.notebook, options.data, parameters, by=options.by, output=options.output
     )
     for row in table.fillna("").itertuples():
@@ -99,7 +100,7 @@ def _report(options: argparse.Namespace) -> int:
 
 
 def _lessons(options: argparse.Namespace) -> int:
-    from qlib._reports._notebooks import copy_notebooks
+    from qlib._reports.notebooks import copy_notebooks
 
     print(f"Copied {copy_notebooks(options.folder)} files to {options.folder}")
     return 0

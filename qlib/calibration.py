@@ -17,8 +17,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from qlib._errors import QlibError, QlibWarning, one_of, whole
-from qlib._tasks import checkpoint, generators, map_tasks
+from qlib._core.errors import QlibError, QlibWarning, one_of, whole
+from qlib._core.tasks import checkpoint, generators, map_tasks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,8 +14,10 @@ import numpy as np
 import pandas as pd
 from IPython.display import display
 
-import qlib
-from qlib._files import PathLike, write_csv
+from qlib._core.files import PathLike, write_csv
+from qlib._core.fit import Fit
+from qlib._core.version import __version__
+from qlib.logs import set_aside as rows_set_aside
 
 __all__ = [
     "chance",
@@ -84,7 +86,7 @@ def table(
 
 def set_aside(log: pd.DataFrame, rows: int = 10) -> None:
     """Show how a log was read: the reader's notes, and the rows left out, counted by reason."""
-    aside = qlib.set_aside(log)
+    aside = rows_set_aside(log)
     notes(log.attrs.get("notes", ()))
     if aside.empty:
         text("All {kept:,} rows were used; none was set aside.", kept=len(log))
@@ -104,7 +106,7 @@ def provenance(parameters: Mapping[str, Any], files: Iterable[PathLike | None] =
             rows.append(
                 (f"SHA-256 of {path.name}", hashlib.file_digest(file, "sha256").hexdigest())
             )
-    versions = [f"qlib {qlib.__version__}", f"Python {platform.python_version()}"]
+    versions = [f"qlib {__version__}", f"Python {platform.python_version()}"]
     versions += [
         f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "numba", "pandas")
     ]
@@ -112,12 +114,12 @@ def provenance(parameters: Mapping[str, Any], files: Iterable[PathLike | None] =
     table(pd.DataFrame(rows, columns=["setting", "value"]), index=False)
 
 
-def save(folder: PathLike | None, **results: "qlib.Fit | pd.DataFrame") -> None:
+def save(folder: PathLike | None, **results: Fit | pd.DataFrame) -> None:
     """Write a report's fits as NAME.nc and its non-empty tables as NAME.csv, if given a folder."""
     if folder is None:
         return
     for name, result in results.items():
-        if isinstance(result, qlib.Fit):
+        if isinstance(result, Fit):
             result.save(Path(folder, f"{name}.nc"))
         elif not result.empty:
             write_csv(result, Path(folder, f"{name}.csv"))

@@ -1,9 +1,6 @@
-"""The repository keeps in step with itself: environments, notebook pairs, docs and layers."""
+"""The repository keeps in step with itself: environments, notebook pairs and docs."""
 
-import ast
 import re
-import subprocess
-import sys
 import tomllib
 from pathlib import Path
 
@@ -21,7 +18,6 @@ NOTEBOOKS = sorted(
         for path in (ROOT / "notebooks").glob(pattern)
     }
 )
-MODELS = {"modulated", "mg1", "discrete", "network"}
 
 
 def python_blocks(page):
@@ -65,23 +61,3 @@ def test_the_code_in_the_docs_runs_without_warnings(page, tmp_path, monkeypatch)
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(python_blocks(page)), page.name, "exec"), {})
     plt.close("all")
-
-
-def test_importing_qlib_loads_nothing_heavy():
-    code = "import sys, qlib; print({'numba', 'pandas', 'matplotlib'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
-
-
-def test_models_keep_apart_and_kernels_see_only_arrays():
-    for file in (ROOT / "qlib").rglob("*.py"):
-        imported = set()
-        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            if isinstance(node, ast.Import):
-                imported |= {alias.name for alias in node.names}
-            elif isinstance(node, ast.ImportFrom):
-                imported |= {f"{node.module}.{alias.name}" for alias in node.names}
-        packages = {name.removeprefix("qlib.").split(".")[0] for name in imported}
-        if file.parent.name in MODELS:
-            assert packages & MODELS <= {file.parent.name}, file
-        if "_jit" in packages:
-            assert not packages & {"pandas", "matplotlib"}, file

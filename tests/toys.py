@@ -3,8 +3,8 @@
 import numpy as np
 
 import qlib
-from qlib._chains import run_chains
-from qlib._fit import finish, labelled
+from qlib._core.fit import finish, labelled
+from qlib._inference.chains import run_chains
 
 
 class Autoregression:

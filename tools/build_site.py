@@ -8,7 +8,7 @@ from pathlib import Path
 
 import nbformat
 
-from qlib._reports._html import markdown, page, render, title
+from qlib._reports.page import markdown, page, render, title
 
 ROOT = Path(__file__).parents[1]
 

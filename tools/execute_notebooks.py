@@ -10,8 +10,8 @@ import jupytext
 import nbformat
 from papermill.exceptions import PapermillExecutionError
 
-from qlib._files import atomic
-from qlib._reports._execute import execute
+from qlib._core.files import atomic
+from qlib._reports.execute import execute
 
 NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
 

@@ -6,17 +6,17 @@
 """
 
 from qlib.discrete._check import Check, check
+from qlib.discrete._data.history import History, from_counts, from_sequences, from_times
+from qlib.discrete._data.slotting import from_log
 from qlib.discrete._decision import Decision, cheapest_servers, servers_for_target
-from qlib.discrete._fitting import fit
-from qlib.discrete._history import History, from_counts, from_sequences, from_times
-from qlib.discrete._likelihood import log_likelihood
+from qlib.discrete._fitting.fit import fit
+from qlib.discrete._fitting.likelihood import log_likelihood
+from qlib.discrete._fitting.priors import IndependentPrior, OrderedPrior
 from qlib.discrete._prediction import Prediction, predict, stability
 from qlib.discrete._predictive import predictive
-from qlib.discrete._priors import IndependentPrior, OrderedPrior
-from qlib.discrete._roots import GeneratingFunctions, invert
 from qlib.discrete._simulation import replay, simulate
-from qlib.discrete._slotting import from_log
-from qlib.discrete._steady import SteadyState, steady_state
+from qlib.discrete._steady.roots import GeneratingFunctions, invert
+from qlib.discrete._steady.steady_state import SteadyState, steady_state
 
 __all__ = [
     "Check",

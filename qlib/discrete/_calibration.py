@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from qlib._chains import Chain
-from qlib.discrete._history import from_counts
-from qlib.discrete._likelihood import tally_of, varying_part
-from qlib.discrete._ordered import Tally, Target
-from qlib.discrete._samplers import ConjugateChain, OrderedChain, conjugate_update
+from qlib._inference.chains import Chain
+from qlib.discrete._data.history import from_counts
+from qlib.discrete._fitting.likelihood import tally_of, varying_part
+from qlib.discrete._fitting.ordered import Tally, Target
+from qlib.discrete._fitting.samplers import ConjugateChain, OrderedChain, conjugate_update
 
 Ranked = dict[str, tuple[float, np.ndarray]]
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from qlib._errors import whole
-from qlib._fit import Fit, expect, spread_draws
-from qlib._tasks import generators
-from qlib.discrete._history import History, of_fit
+from qlib._core.errors import whole
+from qlib._core.fit import Fit, expect, spread_draws
+from qlib._core.tasks import generators
+from qlib.discrete._data.history import History, of_fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from qlib import _errors, _limits
-from qlib._clock import Clock
-from qlib._errors import QlibError, one_of, positive, whole
-from qlib._fit import Fit
-from qlib._tasks import map_tasks
-from qlib.discrete._measures import COLUMNS, Weights
+from qlib._core import errors, limits
+from qlib._core.errors import QlibError, one_of, positive, whole
+from qlib._core.fit import Fit
+from qlib._core.tasks import map_tasks
+from qlib._time.clock import Clock
 from qlib.discrete._prediction import is_stable, queue_of, rates_of
 from qlib.discrete._predictive import require_service
-from qlib.discrete._solve import LONGEST, Lengths, solve
+from qlib.discrete._steady.measures import COLUMNS, Weights
+from qlib.discrete._steady.solve import LONGEST, Lengths, solve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -120,7 +120,7 @@ def servers_for_target(
         servers, draws: As for `cheapest_servers`.
     """
     rates = _rates(fit, draws)
-    share, probability = _errors.share("share", share), _errors.share("probability", probability)
+    share, probability = errors.share("share", share), errors.share("probability", probability)
     limit = whole("within, in slots,", _in_slots(fit, "within", within), least=0, most=LONGEST)
     weights = Weights(*np.zeros((2, limit + 1)))
     getattr(weights, one_of("measure", measure, Weights._fields))[limit] = 1.0
@@ -209,7 +209,7 @@ def _search(
     choose: Callable[[pd.DataFrame], int],
 ) -> tuple[pd.DataFrame, int]:
     """Try a coarse grid, then close in until both neighbours of the best have been tried."""
-    most = fit.info["capacity"] or _limits.SERVERS
+    most = fit.info["capacity"] or limits.SERVERS
     low, high = np.quantile(rates[:, 0] / rates[:, 1], [0.01, 0.99])
     # With unlimited room, fewer servers than the offered load only buy an endless queue.
     least = 1 if fit.info["capacity"] else int(np.clip(low, 1, most))

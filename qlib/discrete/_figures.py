@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from qlib import plots
-from qlib._errors import QlibError
-from qlib._fit import Fit
+from qlib._core.errors import QlibError
+from qlib._core.fit import Fit
 from qlib.discrete._predictive import predictive
 
 if TYPE_CHECKING:

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from qlib._errors import QlibError, one_of, share, whole
-from qlib._fit import Estimate, Fit, spread_draws
-from qlib.discrete._measures import COLUMNS, Queue
+from qlib._core.errors import QlibError, one_of, share, whole
+from qlib._core.fit import Estimate, Fit, spread_draws
 from qlib.discrete._predictive import require_service
-from qlib.discrete._queue import checked_queue
-from qlib.discrete._solve import LONGEST, Lengths, lengths_for, solve, tail_to_pmf
+from qlib.discrete._steady.measures import COLUMNS, Queue
+from qlib.discrete._steady.queue import checked_queue
+from qlib.discrete._steady.solve import LONGEST, Lengths, lengths_for, solve, tail_to_pmf
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

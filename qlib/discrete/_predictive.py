@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from qlib import _limits
-from qlib._errors import QlibError, one_of, whole
-from qlib._fit import Fit, expect, spread_draws
+from qlib._core import limits
+from qlib._core.errors import QlibError, one_of, whole
+from qlib._core.fit import Fit, expect, spread_draws
 
 _QUANTITIES = ("interarrival", "service", "arrivals", "completion")
 
@@ -27,7 +27,7 @@ def predictive(fit: Fit, quantity: str, *, slots: int = 1) -> Any:
     """
     info = expect(fit, "discrete").info
     one_of("quantity", quantity, _QUANTITIES)
-    if whole("slots", slots, most=_limits.SLOTS) > 1 and quantity != "arrivals":
+    if whole("slots", slots, most=limits.SLOTS) > 1 and quantity != "arrivals":
         raise QlibError(f'`slots` applies to "arrivals" only, so leave it out for {quantity!r}.')
     of_service, counted = quantity in ("service", "completion"), quantity in _QUANTITIES[2:]
     poisson = info["arrivals"] == "poisson" and not of_service

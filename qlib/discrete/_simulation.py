@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from qlib import _limits
-from qlib._errors import QlibError, whole
-from qlib._fit import Fit
-from qlib._tasks import generators
-from qlib.discrete._history import of_fit
-from qlib.discrete._measures import Queue
+from qlib._core import limits
+from qlib._core.errors import QlibError, whole
+from qlib._core.fit import Fit
+from qlib._core.tasks import generators
+from qlib._queueing.serving import first_come_first_served
+from qlib.discrete._data.history import of_fit
 from qlib.discrete._prediction import queue_of
 from qlib.discrete._predictive import require_service
-from qlib.discrete._queue import checked_queue, checked_rates
-from qlib.discrete._serving import first_come_first_served
+from qlib.discrete._steady.measures import Queue
+from qlib.discrete._steady.queue import checked_queue, checked_rates
 
 
 def simulate(
@@ -37,9 +37,9 @@ def simulate(
     arguments are as for `steady_state`.
     """
     queue = checked_queue(servers, arrivals, timing, capacity)
-    slots = whole("slots", slots, most=_limits.SLOTS)
+    slots = whole("slots", slots, most=limits.SLOTS)
     rate, prob = _pattern(arrival_rate, service_prob, queue, slots)
-    whole("The expected number of customers", int(np.mean(rate) * slots), 0, _limits.ROWS)
+    whole("The expected number of customers", int(np.mean(rate) * slots), 0, limits.ROWS)
     rng = generators(seed, 1)[0]
     counts = rng.poisson(rate, slots) if queue.poisson else rng.random(slots) < rate
     return _serve(np.repeat(np.arange(slots), counts), prob, queue, rng)
@@ -52,7 +52,7 @@ def replay(fit: Fit, servers: int | None = None, *, seed: int | None = None) -> 
     from `simulate`. Set beside `predict`, it shows what assuming a steady arrival rate leaves out.
     """
     queue, history = queue_of(require_service(fit), servers), of_fit(fit)
-    whole("The number of customers", history.customers, 0, _limits.ROWS)
+    whole("The number of customers", history.customers, 0, limits.ROWS)
     rng = generators(seed, 1)[0]
     arrival = np.repeat(np.arange(len(history.counts)) * history.span, history.counts)
     if history.span > 1:

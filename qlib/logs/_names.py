@@ -5,7 +5,7 @@ import unicodedata
 from functools import lru_cache
 from typing import Any
 
-from qlib.logs._options import UNITS
+from qlib._time.units import SPELLINGS
 
 STAMPS = ("arrival", "start", "end", "abandon")
 DATES = ("date", "start_date", "end_date")
@@ -86,9 +86,9 @@ def unit(heading: Any) -> str | None:
     layout = re.search(r"\b(h?h:mm|mm?:ss)\b", str(heading).lower())
     if layout:
         return "h" if layout[1].startswith("h") else "min"
-    stated = [UNITS[word] for word in _words(heading)[1:] if word in UNITS]
+    stated = [SPELLINGS[word] for word in _words(heading)[1:] if word in SPELLINGS]
     glued = re.search("(milliseconds|seconds|minutes|hours|secs?|mins)$", key(heading))
-    return stated[-1] if stated else UNITS[glued[1]] if glued else None
+    return stated[-1] if stated else SPELLINGS[glued[1]] if glued else None
 
 
 @lru_cache(maxsize=4096)
@@ -99,8 +99,8 @@ def kinds(heading: str) -> tuple[str, ...]:
     words = _words(heading)
     spellings = ["".join(words)]
     if unit(heading):
-        bare = re.sub(f"(in)?({'|'.join(UNITS)})$", "", spellings[0])
-        without = "".join(word for word in words if word not in UNITS).removesuffix("in")
+        bare = re.sub(f"(in)?({'|'.join(SPELLINGS)})$", "", spellings[0])
+        without = "".join(word for word in words if word not in SPELLINGS).removesuffix("in")
         spellings += [bare, f"{bare}time", without, f"{without}time"]
     found = [kind for kind, rule in _PATTERNS.items() if any(map(rule.fullmatch, spellings))]
     return (*found, "label") if spellings[0] in LABELS else tuple(found)

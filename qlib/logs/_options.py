@@ -9,25 +9,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from qlib._errors import QlibError, one_of
+from qlib._core.errors import QlibError, one_of
+from qlib._core.notes import Note, Severity
+from qlib._time.units import SPELLINGS, UNITS
 
-SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "day": 86400.0}
-UNIT_WORDS = {
-    "us": "microseconds",
-    "ms": "milliseconds",
-    "s": "seconds",
-    "min": "minutes",
-    "h": "hours",
-    "day": "days",
-}
-UNITS = {
-    **dict.fromkeys(["us", "μs", "usec", "usecs", "micros", "microsecond", "microseconds"], "us"),
-    **dict.fromkeys(["ms", "msec", "msecs", "millis", "millisecond", "milliseconds"], "ms"),
-    **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], "s"),
-    **dict.fromkeys(["min", "mins", "minute", "minutes"], "min"),
-    **dict.fromkeys(["h", "hr", "hrs", "hour", "hours"], "h"),
-    **dict.fromkeys(["day", "days"], "day"),
-}
 NUMBER_FORMATS = ("number", "unix", "unix_ms", "unix_us", "unix_ns", "serial")
 
 
@@ -44,7 +29,7 @@ class Options:
     decimal: str | None = None
     sheet: str | int | None = None
     encoding: str | None = None
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.columns = pairs("columns", self.columns, "arrival:Time In,end:Out")
@@ -54,7 +39,7 @@ class Options:
             raise QlibError(f"dayfirst must be True or False, not {self.dayfirst!r}.")
         if self.duration_unit is not None:
             spelt = str(self.duration_unit).lower()
-            self.duration_unit = one_of("duration_unit", UNITS.get(spelt, spelt), SECONDS)
+            self.duration_unit = one_of("duration_unit", SPELLINGS.get(spelt, spelt), UNITS)
         if self.time_format is not None and "%" not in str(self.time_format):
             one_of("time_format", self.time_format, (*NUMBER_FORMATS, "%d/%m/%Y %H:%M"))
         if self.decimal is not None:
@@ -67,10 +52,10 @@ class Options:
                 f'Unknown encoding {self.encoding!r}. Give a name such as "cp1252".'
             ) from None
 
-    def note(self, sentence: str) -> None:
+    def note(self, sentence: str, code: str, severity: Severity = "info") -> None:
         """Record a choice, once."""
         if sentence not in self.notes:
-            self.notes.append(sentence)
+            self.notes.append(Note(sentence, code, severity))
 
 
 def pairs(name: str, given: Any, example: str) -> dict[Any, Any]:

@@ -8,21 +8,21 @@ from typing import IO, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from qlib._errors import QlibError, QlibWarning
-from qlib._files import PathLike
+from qlib._core.errors import QlibError, QlibWarning
+from qlib._core.files import PathLike
 from qlib.logs import _names
-from qlib.logs._aside import Faults, pack, unpack
-from qlib.logs._cells import cell_at
-from qlib.logs._columns import listing, locate
-from qlib.logs._layout import Table
+from qlib.logs._decide.columns import listing, locate
+from qlib.logs._decide.outcomes import WORDS
+from qlib.logs._fold.aside import Faults, pack, unpack
+from qlib.logs._fold.select import select
+from qlib.logs._fold.tidy import TIMES, passed_on, resolution, tidy
+from qlib.logs._fold.timeline import read_timeline
+from qlib.logs._fold.visits import Visits, check
 from qlib.logs._options import Options, pairs
-from qlib.logs._outcomes import WORDS
-from qlib.logs._select import select
-from qlib.logs._source import check_size, load
-from qlib.logs._stamps import micros
-from qlib.logs._tidy import TIMES, passed_on, resolution, tidy
-from qlib.logs._timeline import read_timeline
-from qlib.logs._visits import Visits, check
+from qlib.logs._parse.cells import cell_at
+from qlib.logs._parse.page import Table
+from qlib.logs._parse.source import check_size, load
+from qlib.logs._parse.stamps import micros
 
 Source: TypeAlias = PathLike | pd.DataFrame | IO[Any]
 

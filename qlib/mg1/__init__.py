@@ -4,11 +4,11 @@
 the sampler and the experiment of Shestopaloff and Neal (2013).
 """
 
-from qlib.mg1._benchmark import autocorrelation_time, benchmark
+from qlib.mg1._exact.likelihood import log_likelihood
 from qlib.mg1._hidden import reconstruct
 from qlib.mg1._inference import compare, fit
-from qlib.mg1._likelihood import log_likelihood
-from qlib.mg1._paper import Scheme
+from qlib.mg1._paper.benchmark import autocorrelation_time, benchmark
+from qlib.mg1._paper.scheme import Scheme
 from qlib.mg1._predict import predict, replicate
 from qlib.mg1._prior import BENCHMARK_PRIOR, Prior
 from qlib.mg1._simulate import simulate

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from qlib.mg1._backward import sample_path
-from qlib.mg1._exact import Posterior, log_shapes
-from qlib.mg1._families import CODES, draw, log_power_mean, named
-from qlib.mg1._forward import Model
+from qlib._queueing.laws import CODES, Law, draw, log_power_mean, named
+from qlib.mg1._exact.backward import sample_path
+from qlib.mg1._exact.forward import Model
+from qlib.mg1._exact.moments import NO_TABLE
+from qlib.mg1._exact.posterior import Posterior, log_shapes
 from qlib.mg1._gaps import Record
-from qlib.mg1._moments import NO_TABLE, Law
-from qlib.mg1._paper import PaperChain, Scheme
+from qlib.mg1._paper.scheme import PaperChain, Scheme
 from qlib.mg1._prior import BENCHMARK_PRIOR, Marginal, Prior, resolve
 from qlib.mg1._simulate import simulate_gaps
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import special
 
-from qlib._errors import QlibError
-from qlib._fit import Fit
-from qlib.mg1._forward import MOST_JOINING
+from qlib._core.errors import QlibError
+from qlib._core.fit import Fit
+from qlib.mg1._exact.forward import MOST_JOINING
 from qlib.mg1._gaps import Record
 from qlib.mg1._hidden import chance_never_idle
 from qlib.mg1._prior import Marginal

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qlib._clock import Clock
-from qlib._errors import QlibError, positive, whole
-from qlib._windows import Hours, Periods, observation_windows
+from qlib._core.errors import QlibError, positive, whole
+from qlib._time.clock import Clock
+from qlib._time.windows import Hours, Periods, observation_windows
 from qlib.logs import as_log
 
 _MOST_BACKLOG = 1000

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qlib._clock import Clock
-from qlib._errors import QlibError, whole
-from qlib._fit import Fit, expect, spread_draws
-from qlib._tasks import resolve_seed
-from qlib.mg1._backward import sample_path, services_after_idling
-from qlib.mg1._families import CODES
-from qlib.mg1._forward import Cuts, Model
+from qlib._core.errors import QlibError, whole
+from qlib._core.fit import Fit, expect, spread_draws
+from qlib._core.tasks import resolve_seed
+from qlib._queueing.laws import CODES, Law
+from qlib._time.clock import Clock
+from qlib.mg1._exact.backward import sample_path, services_after_idling
+from qlib.mg1._exact.forward import Cuts, Model
+from qlib.mg1._exact.moments import NO_TABLE
 from qlib.mg1._gaps import Record
-from qlib.mg1._moments import NO_TABLE, Law
 
 _MOST_CELLS = 50_000_000
 _PER_CUSTOMER = ("arrival", "wait", "service", "idle", "left_behind")

@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qlib._chains import run_chains
-from qlib._errors import QlibError, QlibWarning, one_of
-from qlib._evidence import bridge_sampling, comparison
-from qlib._fit import Estimate, Fit, finish, labelled
-from qlib._tasks import map_tasks, resolve_seed
-from qlib._windows import Hours, Periods
+from qlib._core.errors import QlibError, QlibWarning, one_of
+from qlib._core.fit import Estimate, Fit, finish, labelled
+from qlib._core.tasks import map_tasks, resolve_seed
+from qlib._inference.chains import run_chains
+from qlib._inference.evidence import bridge_sampling, comparison
+from qlib._queueing.laws import CODES, named
+from qlib._time.windows import Hours, Periods
 from qlib.mg1._cautions import notes_for, refuse_impossible, warnings_for
-from qlib.mg1._exact import CHEAP, LONG, Posterior
-from qlib.mg1._families import CODES, named
+from qlib.mg1._exact.posterior import CHEAP, LONG, Posterior
 from qlib.mg1._gaps import Record, read_record, unrounded
-from qlib.mg1._paper import UPDATES, PaperChain, Scheme
+from qlib.mg1._paper.scheme import UPDATES, PaperChain, Scheme
 from qlib.mg1._prior import Marginal, Prior, resolve
 
 _TIMES = ("service_mean", "service_min", "service_max", "service_scale")

@@ -3,12 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from qlib._errors import positive
-from qlib._fit import Fit
-from qlib._tasks import resolve_seed
-from qlib.mg1._families import draw, log_power_mean
+from qlib._core.errors import positive
+from qlib._core.fit import Fit
+from qlib._core.tasks import resolve_seed
+from qlib._queueing.laws import Law, draw, log_power_mean
 from qlib.mg1._hidden import check_size, parameters, record_of
-from qlib.mg1._moments import Law
 from qlib.mg1._simulate import simulate_gaps
 
 _MOST_TERMS = 100_000

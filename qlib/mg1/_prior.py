@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlib._errors import QlibError, positive
-from qlib.mg1._families import checked
+from qlib._core.errors import QlibError, positive
+from qlib._queueing.laws import checked
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qlib import _limits
-from qlib._errors import positive, whole
-from qlib._tasks import resolve_seed
-from qlib.mg1._families import checked, draw
-from qlib.mg1._moments import Law
+from qlib._core import limits
+from qlib._core.errors import positive, whole
+from qlib._core.tasks import resolve_seed
+from qlib._queueing.laws import Law, checked, draw
 
 
 def simulate(
@@ -23,7 +22,7 @@ def simulate(
         service: A frozen continuous scipy.stats distribution on the positive line.
     """
     rate, service = positive("arrival_rate", arrival_rate), checked("service", service)
-    count = whole("customers", customers, most=_limits.ROWS)
+    count = whole("customers", customers, most=limits.ROWS)
     rng = np.random.default_rng(resolve_seed(seed))
     arrival = np.cumsum(rng.exponential(1 / rate, count))
     end = _departures(arrival, service.rvs(count, random_state=rng))

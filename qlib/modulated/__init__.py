@@ -7,8 +7,8 @@ few states. See docs/modulated.md, and lessons 02 and 03.
 from qlib.modulated._compare import compare, log_evidence
 from qlib.modulated._fit import fit, log_likelihood
 from qlib.modulated._hidden import sample_bridge, state_probabilities
-from qlib.modulated._performance import SteadyState, steady_state, transient
-from qlib.modulated._predict import predict, predict_transient
+from qlib.modulated._performance.predict import predict, predict_transient
+from qlib.modulated._performance.solve import SteadyState, steady_state, transient
 from qlib.modulated._prior import PAPER_PRIOR, Prior
 from qlib.modulated._simulate import simulate
 

@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from qlib.modulated._chain import GibbsChain
 from qlib.modulated._events import read_history
-from qlib.modulated._filter import forward, workspace
-from qlib.modulated._gibbs import Hyperparameters, Tally, draw_rates
-from qlib.modulated._marginal import to_point
+from qlib.modulated._sampler.chain import GibbsChain
+from qlib.modulated._sampler.filter import forward, workspace
+from qlib.modulated._sampler.gibbs import Hyperparameters, Tally, draw_rates
+from qlib.modulated._sampler.marginal import to_point
 from qlib.modulated._simulate import simulate
 
 # Switches about as frequent as events make the bridge matter, and a short log mixes fast.

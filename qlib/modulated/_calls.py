@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._clock import Clock
-from qlib._windows import Windows
+from qlib._time.clock import Clock
+from qlib._time.windows import Windows
 
 _FEW_TIES, _SHARE_OF_TIES = 10, 0.02
 _RECENT_ARRIVALS = 20

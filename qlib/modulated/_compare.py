@@ -12,17 +12,17 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from qlib import _limits
-from qlib._diagnostics import mean_error
-from qlib._errors import QlibError, QlibWarning, one_of, whole
-from qlib._evidence import bridge_sampling, comparison
-from qlib._fit import Estimate, Fit, expect
-from qlib._tasks import checkpoint, generators, map_tasks
+from qlib._core import limits
+from qlib._core.diagnostics import mean_error
+from qlib._core.errors import QlibError, QlibWarning, one_of, whole
+from qlib._core.fit import Estimate, Fit, expect
+from qlib._core.tasks import checkpoint, generators, map_tasks
+from qlib._inference.evidence import bridge_sampling, comparison
 from qlib.modulated import _fit
 from qlib.modulated._events import events_of, head_count_term
-from qlib.modulated._filter import forward, workspace
-from qlib.modulated._marginal import from_point, log_prior, to_point
 from qlib.modulated._prior import Prior, hyperparameters
+from qlib.modulated._sampler.filter import forward, workspace
+from qlib.modulated._sampler.marginal import from_point, log_prior, to_point
 
 _ESTIMATORS = ("auto", "chib", "bridge")
 _MOST_STATES_FOR_CHIB = 6
@@ -55,7 +55,7 @@ def compare(
         fits = [expect(fit, "modulated") for fit in log]
     else:
         wanted = states if isinstance(states, Iterable) else [states]
-        counts = dict.fromkeys(whole("states", count, most=_limits.STATES) for count in wanted)
+        counts = dict.fromkeys(whole("states", count, most=limits.STATES) for count in wanted)
         fits = [_fit.fit(log, k, progress=progress, executor=executor, **options) for k in counts]
     sizes = [fit.posterior.sizes["state"] for fit in fits]
     if not fits or len(set(sizes)) < len(sizes):

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qlib import _limits
-from qlib._clock import Clock
-from qlib._errors import QlibError, whole
-from qlib._windows import Hours, Periods, Windows, censored_ends, observation_windows
+from qlib._core import limits
+from qlib._core.errors import QlibError, whole
+from qlib._time.clock import Clock
+from qlib._time.windows import Hours, Periods, Windows, censored_ends, observation_windows
 from qlib.logs import as_log
 from qlib.modulated._calls import Calls, untied, without_run_off
-from qlib.modulated._filter import ABANDONMENT, ARRIVAL, CLOSE, NOTHING, SERVICE, Events
+from qlib.modulated._sampler.filter import ABANDONMENT, ARRIVAL, CLOSE, NOTHING, SERVICE, Events
 
 
 class History(NamedTuple):
@@ -111,7 +111,7 @@ def _check_shape(table: pd.DataFrame) -> None:
 
 def _servers_if_needed(unanswered: np.ndarray, servers: int | None) -> int | None:
     if servers is not None:
-        servers = whole("servers", servers, most=_limits.SERVERS)
+        servers = whole("servers", servers, most=limits.SERVERS)
     if not unanswered.any():
         return None
     if servers is None:

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qlib import _limits
-from qlib._chains import Draws, run_chains
-from qlib._diagnostics import LEAST_ESS
-from qlib._errors import one_of, whole
-from qlib._fit import Fit, finish, labelled
-from qlib._windows import Hours, Periods
-from qlib.modulated._chain import METHODS, GibbsChain
+from qlib._core import limits
+from qlib._core.diagnostics import LEAST_ESS
+from qlib._core.errors import one_of, whole
+from qlib._core.fit import Fit, finish, labelled
+from qlib._inference.chains import Draws, run_chains
+from qlib._time.windows import Hours, Periods
 from qlib.modulated._events import History, head_count_term, read_history, totals
-from qlib.modulated._filter import ABANDONMENT, forward, workspace
 from qlib.modulated._parameters import checked
 from qlib.modulated._prior import RATES, Prior, complete, hyperparameters
+from qlib.modulated._sampler.chain import METHODS, GibbsChain
+from qlib.modulated._sampler.filter import ABANDONMENT, forward, workspace
 
 
 def fit(
@@ -56,7 +56,7 @@ def fit(
         (the paper's ρ) by `state`, numbered from 1 by rising arrival rate, and of
         `switch_probability` (P) by `state` and `next_state`.
     """
-    states = whole("states", states, most=_limits.STATES)
+    states = whole("states", states, most=limits.STATES)
     method = one_of("method", method, METHODS)
     history = read_history(log, servers, hours, windows, unit, spread_ties=True)
     prior = complete(prior, history.events)

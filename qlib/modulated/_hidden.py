@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qlib import _limits
-from qlib._clock import Clock
-from qlib._errors import QlibError, positive, whole
-from qlib._fit import Fit, expect, spread_draws
-from qlib._tasks import generators
-from qlib.modulated._bridge import repeat_bridge
+from qlib._core import limits
+from qlib._core.errors import QlibError, positive, whole
+from qlib._core.fit import Fit, expect, spread_draws
+from qlib._core.tasks import generators
+from qlib._time.clock import Clock
 from qlib.modulated._events import events_of
-from qlib.modulated._filter import NOTHING, Events, forward, workspace
 from qlib.modulated._fit import parameters_of
 from qlib.modulated._parameters import checked
+from qlib.modulated._sampler.bridge import repeat_bridge
+from qlib.modulated._sampler.filter import NOTHING, Events, forward, workspace
 
 
 def state_probabilities(fit: Fit, times: Any = None, *, draws: int = 100) -> pd.DataFrame:
@@ -78,7 +78,7 @@ def sample_bridge(
     if not np.linalg.matrix_power((generator > 0) + np.eye(states), states)[first, last]:
         raise QlibError(f"This generator has no way from state {start} to state {end}.")
     matrix, length = generator - np.diag(rates[0]), positive("gap", gap)
-    count, rng = whole("draws", draws, most=_limits.DRAWS), generators(seed, 1)[0]
+    count, rng = whole("draws", draws, most=limits.DRAWS), generators(seed, 1)[0]
     dwell = repeat_bridge(first, last, matrix, length, count, rng)
     return xr.DataArray(dwell, {"state": np.arange(1, states + 1)}, ("draw", "state"))
 

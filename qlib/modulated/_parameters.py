@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from qlib import _limits
-from qlib._errors import QlibError, whole
+from qlib._core import limits
+from qlib._core.errors import QlibError, whole
 
 
 def checked(
@@ -46,7 +46,7 @@ def numbers(name: str, value: Any) -> np.ndarray:
 def room(servers: Any, capacity: Any) -> tuple[float, float]:
     """The number of servers and of places in all, either of which may be infinite."""
     if servers != math.inf:
-        servers = whole("servers", servers, most=_limits.SERVERS)
+        servers = whole("servers", servers, most=limits.SERVERS)
     if capacity is None or capacity == math.inf:
         return servers, math.inf
     capacity = whole("capacity", capacity)
@@ -63,7 +63,7 @@ def _generator(generator: Any) -> np.ndarray:
     except (TypeError, ValueError):
         matrix = np.empty(0)
     if matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1] > 0 and np.isfinite(matrix).all():
-        whole("The number of states", len(matrix), most=_limits.STATES)
+        whole("The number of states", len(matrix), most=limits.STATES)
         switches = matrix - np.diag(np.diag(matrix))
         leave = switches.sum(axis=1)
         if (switches >= 0).all() and np.allclose(-np.diag(matrix), leave, rtol=1e-6, atol=0):

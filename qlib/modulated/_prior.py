@@ -4,10 +4,10 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from qlib._errors import QlibError, positive
+from qlib._core.errors import QlibError, positive
 from qlib.modulated._events import totals
-from qlib.modulated._filter import ABANDONMENT, SERVICE, Events
-from qlib.modulated._gibbs import Hyperparameters
+from qlib.modulated._sampler.filter import ABANDONMENT, SERVICE, Events
+from qlib.modulated._sampler.gibbs import Hyperparameters
 
 RATES = ("arrival_rate", "service_rate", "abandonment_rate", "switch_rate")
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qlib import _limits
-from qlib._clock import Clock
-from qlib._errors import QlibError, positive
-from qlib._tasks import generators
+from qlib._core import limits as _limits
+from qlib._core.errors import QlibError, positive
+from qlib._core.tasks import generators
+from qlib._time.clock import Clock
 from qlib.modulated._parameters import checked, room
 from qlib.modulated._simulator import Calls, run_queue
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._jit import kernel
-from qlib._random import pick
-from qlib.modulated._filter import ABANDONMENT, ARRIVAL, SERVICE, event_rate
+from qlib._core.jit import kernel
+from qlib._inference.random import pick
+from qlib.modulated._sampler.filter import ABANDONMENT, ARRIVAL, SERVICE, event_rate
 
 
 class Calls(NamedTuple):

@@ -4,13 +4,13 @@ After Perez, Hodge and Kypraios, "Auxiliary variables for Bayesian inference in 
 queueing networks". docs/network.md describes the model, and docs/network-files.md its files.
 """
 
-from qlib.network._answers import completion_times, predict, replay, utilisation
-from qlib.network._examples import bottleneck, feedback, tandem
-from qlib.network._fit import compare, fit, log_evidence, log_likelihood
-from qlib.network._history import queue_lengths
-from qlib.network._inspect import StateGraph, one_iteration, uniformize
-from qlib.network._network import Network, read_network
-from qlib.network._simulate import simulate
+from qlib.network._answers.history import queue_lengths
+from qlib.network._answers.predict import completion_times, predict, replay, utilisation
+from qlib.network._answers.workings import StateGraph, one_iteration, uniformize
+from qlib.network._description.examples import bottleneck, feedback, tandem
+from qlib.network._description.network import Network, read_network
+from qlib.network._fitting.fit import compare, fit, log_evidence, log_likelihood
+from qlib.network._simulation.simulate import simulate
 
 __all__ = [
     "Network",

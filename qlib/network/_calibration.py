@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from qlib.network._chain import NetworkChain, Posterior
-from qlib.network._engines import Auxiliary, Exact
-from qlib.network._model import Model
-from qlib.network._network import Network
-from qlib.network._prior import Prior
-from qlib.network._records import read_records
-from qlib.network._simulate import poisson_arrivals, simulate_log
-from qlib.network._values import fixed_values
+from qlib.network._data.records import read_records
+from qlib.network._description.network import Network
+from qlib.network._description.values import fixed_values
+from qlib.network._fitting.chain import NetworkChain, Posterior
+from qlib.network._fitting.engines import Auxiliary, Exact
+from qlib.network._fitting.model import Model
+from qlib.network._fitting.prior import Prior
+from qlib.network._simulation.simulate import poisson_arrivals, simulate_log
 
 _DRAWS = 50
 

@@ -1,17 +1,17 @@
 """From a log to tomorrow's staffing: `fit`, `forecast`, `staff`, then `check` and `backtest`."""
 
-from qlib.planning._backtest import Backtest, backtest
-from qlib.planning._checks import Checks, check
-from qlib.planning._days import compare_schedules, evaluate, simulate
-from qlib.planning._fit import fit
-from qlib.planning._forecast import forecast, scenario
-from qlib.planning._likelihood import log_likelihood
-from qlib.planning._long_run import staff_long_run
+from qlib.planning._checks.backtest import Backtest, backtest
+from qlib.planning._checks.check import Checks, check
+from qlib.planning._checks.replay import effective_agents, replay
+from qlib.planning._forecast.fit import fit
+from qlib.planning._forecast.forecast import forecast, scenario
+from qlib.planning._forecast.likelihood import log_likelihood
 from qlib.planning._plots import plot_plan, plot_profile
-from qlib.planning._replay import effective_agents, replay
-from qlib.planning._staffing import staff
-from qlib.planning._steady import agents_needed
-from qlib.planning._targets import Costs, Target
+from qlib.planning._staffing.days import compare_schedules, evaluate, simulate
+from qlib.planning._staffing.long_run import staff_long_run
+from qlib.planning._staffing.staff import staff
+from qlib.planning._staffing.steady import agents_needed
+from qlib.planning._staffing.targets import Costs, Target
 
 __all__ = [
     "Backtest",

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from qlib.planning._density import SPREADS, environment
-from qlib.planning._design import (
+from qlib.planning._forecast.density import SPREADS, environment
+from qlib.planning._forecast.design import (
     SPREAD_NAMES,
     Layout,
     make_cells,
     make_design,
     profile_and_levels,
 )
-from qlib.planning._sampler import ProfileChain
+from qlib.planning._forecast.sampler import ProfileChain
 
 _LAYOUT = Layout(np.array([0, 1, 7]), 4, 0.5)
 

@@ -12,9 +12,9 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from qlib import plots
-from qlib._errors import QlibError
-from qlib._fit import Fit, expect
-from qlib.planning import _laws
+from qlib._core.errors import QlibError
+from qlib._core.fit import Fit, expect
+from qlib.planning._data import laws as _laws
 
 BLUE, VERMILION, GREEN, _, _, SKY, GREY = plots.COLOURS
 _MOST_LABELS = 10

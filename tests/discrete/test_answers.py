@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from qlib import QlibError, discrete
-from qlib._fit import spread_draws
+from qlib._core.fit import spread_draws
 from tests.discrete.dense import dense, gap_between
 
 HISTORY = discrete.from_counts([2, 1, 3, 0, 2] * 12, [2, 9, 4, 1, 10] * 20)

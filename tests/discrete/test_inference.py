@@ -7,8 +7,8 @@ from scipy import integrate, stats
 
 import qlib
 from qlib import QlibError, discrete
-from qlib._diagnostics import mean_error
-from qlib.discrete._ordered import truncated
+from qlib._core.diagnostics import mean_error
+from qlib.discrete._fitting.ordered import truncated
 
 SMALL = discrete.from_counts([1, 0, 1, 1, 0, 1, 1, 0, 0, 1, 1, 1], [4, 2, 7, 3, 1, 5])
 

@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 
 import qlib
-from qlib import QlibError, _limits
+from qlib import QlibError
+from qlib._core import limits
 from tests.logs.helper import as_workbook, read, same, simulated_calls
 
 PLAIN = "arrival,end\n1,2\n3,5\n4,9\n"
@@ -155,11 +156,11 @@ def test_sources_that_are_no_file(tmp_path):
 def test_the_limit_on_rows(monkeypatch):
     frame = pd.read_csv(io.StringIO(PLAIN))
     files = [PLAIN.encode(), gzip.compress(PLAIN.encode()), frame.to_parquet()]
-    monkeypatch.setattr(_limits, "ROWS", 2)
+    monkeypatch.setattr(limits, "ROWS", 2)
     for source in (frame, *map(io.BytesIO, files)):
         with pytest.raises(QlibError, match="more than 2 rows"):
             qlib.read_log(source)
-    monkeypatch.setattr(_limits, "ROWS", 3)
+    monkeypatch.setattr(limits, "ROWS", 3)
     assert len(read(PLAIN)) == 3
     with pytest.raises(QlibError, match="bytes of text"):
         read(PLAIN + "1" * 1000)

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import qlib
-from qlib import _limits
-from qlib.logs._columns import _ALIASES, _role
+from qlib._core import limits as _limits
+from qlib.logs._decide.columns import _ALIASES, _role
 from qlib.logs._names import kinds
 from tests.logs.helper import read
 

@@ -2,7 +2,7 @@ import numpy as np
 from scipy import stats
 
 from qlib import mg1
-from qlib._diagnostics import mean_error
+from qlib._core.diagnostics import mean_error
 
 SCENARIOS = ("frequent", "intermediate", "rare")
 LAWS = {

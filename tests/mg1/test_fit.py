@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import qlib
 from qlib import QlibError, QlibWarning, mg1
-from qlib._diagnostics import mean_error
+from qlib._core.diagnostics import mean_error
 from tests.mg1.helper import LAWS, eta, gaps_of
 
 REFERENCE = {

@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 from qlib import Fit, QlibError, mg1
-from qlib._fit import labelled
-from qlib.mg1._families import as_law, named
-from qlib.mg1._paper import PaperChain
+from qlib._core.fit import labelled
+from qlib._queueing.laws import as_law, named
+from qlib.mg1._paper.scheme import PaperChain
 from qlib.mg1._prior import resolve
 from tests.mg1.helper import LAWS, SCENARIOS, errors_apart, gaps_of
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 from qlib import QlibError, mg1
-from qlib.mg1._uniform import UniformLikelihood
+from qlib.mg1._exact.uniform import UniformLikelihood
 from tests.mg1.helper import LAWS, gaps_of
 
 ODD_LAWS = [

@@ -6,9 +6,9 @@ import pytest
 from scipy import signal, stats
 
 from qlib import QlibError, mg1
-from qlib._diagnostics import mean_error
-from qlib.mg1._paper import steps_of
-from qlib.mg1._updates import State, Target, iterate
+from qlib._core.diagnostics import mean_error
+from qlib.mg1._paper.scheme import steps_of
+from qlib.mg1._paper.updates import State, Target, iterate
 from tests.mg1.helper import SCENARIOS, errors_apart, eta
 
 COUNT, LIMIT = 4, 4.2

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 from qlib import QlibError, modulated
-from qlib.modulated._erlang import erlang_a
+from qlib._queueing.erlang import erlang_a
 from tests.modulated import reference
 from tests.modulated.reference import GENERATOR, RATES
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qlib._diagnostics import mean_error
+from qlib._core.diagnostics import mean_error
 
 
 def assert_mean(draws, expected, slack=0.0):

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from qlib import QlibError, network
-from qlib.network._engines import Auxiliary
-from qlib.network._model import Model
+from qlib.network._fitting.engines import Auxiliary
+from qlib.network._fitting.model import Model
 from tests.network.reference import Reference, random_description
 
 SEEDS = st.integers(0, 2**32)

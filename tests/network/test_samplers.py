@@ -8,13 +8,13 @@ import pytest
 from scipy import integrate, special, stats
 
 from qlib import network
-from qlib._diagnostics import mean_error
+from qlib._core.diagnostics import mean_error
 from qlib.network import Network
-from qlib.network._coordinates import Coordinates
-from qlib.network._engines import Auxiliary, Exact
-from qlib.network._model import Model
-from qlib.network._prior import Prior
-from qlib.network._values import fixed_values
+from qlib.network._description.values import fixed_values
+from qlib.network._fitting.coordinates import Coordinates
+from qlib.network._fitting.engines import Auxiliary, Exact
+from qlib.network._fitting.model import Model
+from qlib.network._fitting.prior import Prior
 from tests.network.checks import assert_mean
 from tests.network.reference import Reference, random_description
 

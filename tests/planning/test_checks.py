@@ -6,10 +6,10 @@ from scipy import stats
 
 import qlib
 from qlib import planning
-from qlib.planning import _laws
-from qlib.planning._grid import Grid
-from qlib.planning._replay import overall
-from qlib.planning._residuals import gap_residuals
+from qlib.planning._checks.replay import overall
+from qlib.planning._checks.residuals import gap_residuals
+from qlib.planning._data import laws as _laws
+from qlib.planning._data.grid import Grid
 from tests.planning.centres import DAYS, HOURS, PROFILE, centre, counts_of, quick_fit
 
 TIMES = ["arrival", "start", "end"]

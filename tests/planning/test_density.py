@@ -8,9 +8,15 @@ from scipy import stats
 
 import qlib
 from qlib import planning
-from qlib.planning._density import SPREADS, environment, log_density
-from qlib.planning._design import Layout, make_cells, make_design, profile_and_levels, variances
-from qlib.planning._sampler import ProfileChain
+from qlib.planning._forecast.density import SPREADS, environment, log_density
+from qlib.planning._forecast.design import (
+    Layout,
+    make_cells,
+    make_design,
+    profile_and_levels,
+    variances,
+)
+from qlib.planning._forecast.sampler import ProfileChain
 
 
 def problem(seed, states):

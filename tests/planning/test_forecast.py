@@ -9,8 +9,8 @@ from scipy import stats
 
 import qlib
 from qlib import planning
-from qlib.planning._design import correlation
-from qlib.planning._forecast import _future_levels
+from qlib.planning._forecast.design import correlation
+from qlib.planning._forecast.forecast import _future_levels
 from tests.planning.centres import DAYS, HOURS, PROFILE, centre, counts_of, quick_fit
 
 

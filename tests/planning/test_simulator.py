@@ -8,7 +8,7 @@ from scipy import stats
 
 import qlib
 from qlib import planning
-from qlib.planning import _queue
+from qlib.planning._staffing import queue as _queue
 from tests.planning.centres import DAYS, centre
 
 

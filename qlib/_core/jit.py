@@ -1,0 +1,32 @@
+"""How every hot loop is compiled.
+
+No kernel uses fastmath. With it, a kernel loaded from the cache can round differently from one
+just compiled, and a seed would no longer give the same draws on every run and worker.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _compiler(**options: Any) -> Callable[[Function], Function]:
+    compile_ = numba.njit(cache=True, nogil=True, error_model="numpy", **options)
+    return cast(Callable[[Function], Function], compile_)
+
+
+kernel = _compiler()
+"""Cached on disk, run without the GIL, and dividing by zero as NumPy does."""
+
+inlined = _compiler(inline="always")
+"""A small helper pasted into its callers, which spares the reference counts on its arrays."""
+
+leaf = _compiler(_nrt=False)
+"""A kernel that allocates nothing, and would spend longer counting references than working."""
+
+
+def in_python(compiled: Function) -> Function:
+    """A kernel's own source as a plain function, for arguments that numba cannot compile."""
+    return getattr(compiled, "py_func", compiled)

@@ -1,0 +1,1 @@
+"""Samplers and estimates that know nothing of queues."""

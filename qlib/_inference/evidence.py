@@ -1,0 +1,67 @@
+"""The marginal likelihood from posterior draws, and the table that compares models by it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from qlib._core.diagnostics import mean_error
+from qlib._core.errors import QlibError
+from qlib._core.fit import Estimate
+
+
+def bridge_sampling(
+    log_density: Callable[[np.ndarray], np.ndarray],
+    draws: np.ndarray,
+    rng: np.random.Generator,
+    points: int = 2000,
+) -> Estimate:
+    """The log of the integral of a density, by Meng and Wong's (1996) optimal bridge.
+
+    Args:
+        log_density: Log prior plus log likelihood plus any log Jacobian, with every constant;
+            takes (n, dimension) and returns (n,), with -inf outside the support.
+        draws: Posterior draws (chain, draw, dimension), on a scale where they are roughly normal.
+        points: About how many posterior draws to evaluate, and as many from the proposal.
+    """
+    chains, length, dimension = draws.shape
+    if chains * length < 20 * (dimension + 1) or length < 16:
+        raise QlibError("There are too few draws to estimate the evidence. Raise `draws`.")
+    # A proposal fitted to the very draws that it is compared with would bias the estimate.
+    shaping = draws[:, : length // 2].reshape(-1, dimension)
+    held = draws[:, length // 2 :: max(1, chains * length // (2 * points))]
+    held_flat = held.reshape(-1, dimension)
+    centre = shaping.mean(axis=0)
+    root = np.linalg.cholesky(np.atleast_2d(np.cov(shaping.T)))
+    standard = stats.multivariate_t(np.zeros(dimension), df=10 + dimension)
+
+    def log_ratio(x: np.ndarray) -> np.ndarray:
+        whitened = np.linalg.solve(root, (x - centre).T).T
+        return log_density(x) - standard.logpdf(whitened) + np.log(np.diag(root)).sum()
+
+    fresh = standard.rvs(len(held_flat), random_state=rng).reshape(-1, dimension)
+    at_posterior, at_proposal = log_ratio(held_flat), log_ratio(centre + fresh @ root.T)
+    estimate = float(np.median(at_posterior))
+    for _ in range(200):
+        above = special.expit(at_proposal - estimate)
+        below = special.expit(estimate - at_posterior)
+        step = np.log(above.mean() / below.mean())
+        estimate += step
+        if abs(step) < 1e-9:
+            break
+    error = np.hypot(
+        above.std() / above.mean() / np.sqrt(len(above)),
+        mean_error(below.reshape(held.shape[:2])) / below.mean(),
+    )
+    return Estimate(float(estimate), float(error))
+
+
+def comparison(evidence: Mapping[Any, Estimate], name: str) -> pd.DataFrame:
+    """Log evidence, its error, and each model's probability when all are equally likely before."""
+    table = pd.DataFrame(
+        list(evidence.values()), pd.Index(list(evidence), name=name), ["log_evidence", "error"]
+    )
+    table["probability"] = special.softmax(table["log_evidence"].to_numpy())
+    return table

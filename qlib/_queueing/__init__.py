@@ -1,0 +1,1 @@
+"""Queueing theory that several models need: Erlang formulas, service laws and serving."""

@@ -1,0 +1,94 @@
+"""Executing one notebook with papermill, on this very interpreter.
+
+Run as a module, it is the child process behind a report: papermill needs an event loop and the
+signal handlers to itself, which a notebook, a thread or a cluster's worker cannot give it.
+"""
+
+import json
+import os
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any, TextIO
+
+import papermill
+from jupyter_client import AsyncKernelManager
+from jupyter_client.kernelspec import KernelSpec
+from papermill.exceptions import PapermillExecutionError
+
+from qlib._core.errors import QlibError
+
+KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
+
+
+class _OwnKernel(AsyncKernelManager):
+    """Ignores registered kernels, any of which may belong to another environment."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        if os.name == "posix":
+            # Sockets in a private folder: no port for other users to reach or for runs to share.
+            self._sockets = tempfile.TemporaryDirectory(prefix="qlib-")
+            self.transport, self.ip = "ipc", str(Path(self._sockets.name, "kernel"))
+
+    @property
+    def kernel_spec(self) -> KernelSpec:
+        command = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
+        return KernelSpec(argv=command, language="python")
+
+
+def execute(
+    notebook: Any, parameters: dict[str, Any] | None = None, stderr: TextIO | None = None
+) -> Any:
+    """The executed notebook, without timings or anything else particular to this run."""
+    notebook.metadata = {"kernelspec": KERNEL, "papermill": {}}
+    for cell in notebook.cells:
+        cell.metadata.setdefault("tags", [])
+    done = papermill.execute_notebook(
+        notebook,
+        None,
+        parameters,
+        progress_bar=False,
+        request_save_on_cell_execute=False,
+        kernel_manager_class=_OwnKernel,
+        start_timeout=300,
+        shutdown_kernel="immediate",
+        stderr_file=stderr,
+        log_output=stderr is not None,
+    )
+    done.metadata = {"kernelspec": KERNEL, "language_info": {"name": "python"}}
+    for number, cell in enumerate(done.cells):
+        kept = ("tags", "lines_to_next_cell")
+        cell.metadata = {key: cell.metadata[key] for key in kept if cell.metadata.get(key)}
+        cell.id = f"cell-{number}"
+    return done
+
+
+def _run_job(folder: Path) -> None:
+    import nbformat
+
+    from qlib._reports.page import render
+
+    parameters = json.loads((folder / "parameters.json").read_text(encoding="utf-8"))
+    try:
+        done = execute(nbformat.read(folder / "source.ipynb", 4), parameters, sys.stdout)
+    except PapermillExecutionError as error:
+        message = error.evalue
+        if error.ename != QlibError.__name__:
+            message = f"The report's code cell {error.exec_count} raised {error.ename}: {message}"
+        (folder / "error.txt").write_text(message, encoding="utf-8")
+        return
+    for cell in done.cells:
+        if "injected-parameters" in cell.metadata.get("tags", ()):
+            # The scratch folder will be gone by the time anyone runs this copy again.
+            lines = cell.source.splitlines()
+            cell.source = "\n".join(line for line in lines if not line.startswith("save_to = "))
+        if cell.cell_type == "code":
+            # Progress bars and warnings went to the terminal; the page has the fit's notes.
+            cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
+    nbformat.write(done, folder / "executed.ipynb")
+    (folder / "page.html").write_text(render(done, code=False), encoding="utf-8")
+
+
+if __name__ == "__main__":
+    _run_job(Path(sys.argv[1]))

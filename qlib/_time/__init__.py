@@ -1,0 +1,1 @@
+"""Units, clocks, periods of observation and rounded stamps."""

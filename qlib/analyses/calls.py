@@ -1,0 +1,3 @@
+"""What the calls report decides."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""What the departures report decides."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""What the network report decides."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""What the slots report decides."""
+
+__all__: list[str] = []

@@ -1,0 +1,1 @@
+"""From a log, or from counts, to a history in slots."""

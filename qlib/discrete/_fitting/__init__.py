@@ -1,0 +1,1 @@
+"""The priors, the likelihood and the samplers."""

@@ -1,0 +1,1 @@
+"""The long-run behaviour of a queue in slots with known rates."""

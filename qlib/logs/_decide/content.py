@@ -1,0 +1,57 @@
+"""What a column seems to hold, from a sample of its cells. A heading alone can mislead."""
+
+import re
+from functools import partial
+
+import pandas as pd
+
+from qlib.logs import _names
+from qlib.logs._decide.outcomes import FLAGS
+from qlib.logs._options import Options
+from qlib.logs._parse import cells as _cells
+
+_CLOCK = r"^-?(\d+ days?,? \+?)?\d+:\d\d"
+_MIDNIGHT = r"[ t](0?0:00(:00)?|12:00(:00)? am)$"
+_DATE = r"^(?!\d{1,3}(\.\d{3})+$).*(\d[-/.]\w+[-/.]\d+\.?$|[a-z]{3}.*\d{4})"
+_NUMBERED_DATE = r"^(19|20)\d\d[01]\d[0-3]\d$|^[345]\d{4}(\.0)?$"
+
+
+def content(column: pd.Series) -> str | None:
+    """One of flag, word, clock, stamp, date, number and other; None if the column is empty."""
+    cells = [cell.lower() for cell in _cells.sample(column)]
+    mostly = partial(matches, cells)
+    if not cells:
+        return None
+    if set(cells) <= FLAGS.keys():
+        return "flag"
+    if not mostly(r"\d") or mostly(r"^[a-z]+[-_ ]?\d+$"):
+        return "word"
+    if mostly(_CLOCK):
+        return "clock"
+    if mostly(r"\d:\d\d"):
+        return "date" if all(re.search(_MIDNIGHT, cell) for cell in cells) else "stamp"
+    if mostly(_DATE) or ("date" in _names.key(column.name) and mostly(_NUMBERED_DATE)):
+        return "date"
+    return "number" if mostly(r"^[-+]?[\d.,' ]+(e[-+]?\d+)?$") else "other"
+
+
+def matches(cells: list[str], pattern: str) -> bool:
+    """Whether a pattern is found in most of the cells."""
+    return 2 * sum(map(bool, map(re.compile(pattern).search, cells))) > len(cells)
+
+
+def holds_gaps(column: pd.Series, options: Options) -> bool:
+    """Bare numbers are gaps, unless they are mostly in order or lie far from zero like dates."""
+    if content(column) not in ("number", "flag"):
+        return False
+    values = pd.Series(_cells.numbers(column, options).values).dropna()
+    steps = values.diff().dropna()
+    steps = steps[steps != 0]
+    in_order = len(steps) and max((steps > 0).mean(), (steps < 0).mean()) > 0.9
+    return not (in_order or values.median() > 1e8 or 0 < values.std() < values.mean() / 500)
+
+
+def names_events(column: pd.Series) -> bool:
+    """Whether the cells say "arrival" and "departure", as in a log with a row for each event."""
+    kinds = {kind for cell in set(_cells.sample(column)) for kind in _names.kinds(cell)}
+    return "end" in kinds and bool(kinds & {"arrival", "begin"})

@@ -1,0 +1,1 @@
+"""From columns with known meanings to one row for each customer."""

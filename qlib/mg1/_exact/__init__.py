@@ -1,0 +1,1 @@
+"""The exact likelihood of departure gaps, and the posterior that uses it."""

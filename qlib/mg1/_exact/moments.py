@@ -1,0 +1,108 @@
+"""All that the exact likelihood needs of a service law, in closed form for the named families.
+
+For a gap y these are the density g(y) and the partial moments m_k(y) = ∫ (s/y)^k g(s) ds over
+0 < s < y. Any other law comes as a table with a row per gap: log g, log m_0, log m_1, ...
+"""
+
+import math
+
+import numpy as np
+
+from qlib._core.jit import kernel
+from qlib._queueing.laws import (
+    GAMMA,
+    LOG_ROOT_TWO_PI,
+    UNIFORM,
+    WEIBULL,
+    Law,
+)
+
+NO_TABLE = np.empty((0, 0))
+
+
+@kernel
+def log_moment(law: Law, gap: float, order: float) -> float:
+    """log m_order(gap)."""
+    if law.family == UNIFORM:
+        if gap <= law.first:
+            return -np.inf
+        top = min(gap, law.second)
+        covered = -math.expm1((order + 1) * math.log1p((law.first - top) / top))
+        mass = top * covered / ((order + 1) * (law.second - law.first))
+        return order * math.log(top / gap) + math.log(mass)
+    shape, log_ratio = law.first, math.log(gap / law.second)
+    if law.family == GAMMA:
+        return shape * log_ratio - math.lgamma(shape) + _log_lower_gamma(shape + order, log_ratio)
+    if law.family == WEIBULL:
+        return shape * log_ratio + _log_lower_gamma(1 + order / shape, shape * log_ratio)
+    tilt = order * shape
+    return tilt * tilt / 2 - order * log_ratio + _log_normal_cdf(log_ratio / shape - tilt)
+
+
+@kernel
+def moment_ratios(law: Law, gap: float, log_g: float, count: int, ratios: np.ndarray) -> float:
+    """Put m_k / m_0 in `ratios[:count]` and return log m_0; by recurrence where there is one."""
+    shape, x = law.first, gap / law.second
+    ratios[0] = 1.0
+    # For the gamma law (shape + k) m_k = y g(y) + x m_(k+1), run whichever way does not cancel.
+    if law.family == GAMMA and x <= shape + min(count, 500):
+        moment = _gamma_series(shape + count, x)
+        for k in range(count - 1, -1, -1):
+            moment = (1 + x * moment) * (1 / (shape + k))
+            ratios[k] = moment
+        for k in range(count):
+            ratios[k] /= moment
+        return log_g + math.log(gap * moment)
+    log_mass = log_moment(law, gap, 0.0)
+    if law.family == GAMMA and x > shape + count:
+        edge = gap * math.exp(log_g - log_mass)
+        for k in range(1, count):
+            ratios[k] = ((shape + k - 1) * ratios[k - 1] - edge) / x
+    elif law.family == WEIBULL and x**shape < 40:
+        hazard = x**shape
+        mass = _gamma_series(1.0, hazard)
+        for k in range(1, count):
+            ratios[k] = _gamma_series(1 + k / shape, hazard) / mass
+    elif law.family == UNIFORM:
+        top = min(gap, law.second)
+        below, within = min(1.0, law.first / top), top / gap
+        series, power = 1.0, 1.0
+        for k in range(1, count):
+            series, power = 1 + below * series, power * within
+            ratios[k] = power * series / (k + 1)
+    else:
+        for k in range(1, count):
+            ratios[k] = math.exp(log_moment(law, gap, float(k)) - log_mass)
+    return log_mass
+
+
+@kernel
+def _log_lower_gamma(power: float, log_x: float) -> float:
+    """The log of ∫ u^(power - 1) exp(-x u) du over 0 < u < 1.
+
+    SciPy's compiled gammainc cannot be cached by numba, and it underflows where this is needed.
+    """
+    x = math.exp(log_x)
+    if x > power + 40 + 9 * math.sqrt(power):
+        return math.lgamma(power) - power * log_x
+    return math.log(_gamma_series(power, x)) - x
+
+
+@kernel
+def _gamma_series(power: float, x: float) -> float:
+    """The sum of x^n / (power (power + 1) ... (power + n)) over n from 0."""
+    term = total = 1 / power
+    while term > 1e-16 * total:
+        power += 1
+        term *= x / power
+        total += term
+    return total
+
+
+@kernel
+def _log_normal_cdf(z: float) -> float:
+    if z > -35:
+        return math.log(0.5 * math.erfc(-z / math.sqrt(2)))
+    u = 1 / (z * z)
+    series = 1 - u * (1 - 3 * u * (1 - 5 * u * (1 - 7 * u)))
+    return math.log(series / -z) - z * z / 2 - LOG_ROOT_TWO_PI

@@ -1,0 +1,1 @@
+"""Shestopaloff and Neal's own sampler and experiment."""

@@ -1,0 +1,188 @@
+"""Shestopaloff and Neal's five updates of the arrival times v and of η (their section 2).
+
+η is (service_min, service_max - service_min, log arrival_rate), y the gaps and x the departures.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qlib._core.jit import inlined, kernel
+
+METROPOLIS, SHIFT, RANGE, RATE = range(4)
+
+
+class Target(NamedTuple):
+    """The data and the prior."""
+
+    gaps: np.ndarray
+    departures: np.ndarray
+    """With a leading 0, so customer i leaves at `departures[i + 1]`."""
+    prior: np.ndarray
+    """For each η: its two bounds, and the centre and precision of a lognormal prior (0 if flat)."""
+
+
+class Steps(NamedTuple):
+    """The size of each proposal, where 0 leaves the update out."""
+
+    gibbs: bool
+    metropolis_updates: int
+    metropolis_sd: tuple[float, float, float]
+    shift_sd: float
+    log_range_scale: float
+    log_rate_scale: float
+    range_jacobian: int
+    """How many variables the range scale update stretches: n + 1 (equation 22)."""
+    rate_jacobian: int
+    """The same for the rate scale update: n (equation 23)."""
+
+
+class State(NamedTuple):
+    """What the updates change in place."""
+
+    eta: np.ndarray
+    arrivals: np.ndarray
+    accepted: np.ndarray
+
+
+@kernel
+def iterate(
+    target: Target, steps: Steps, state: State, rng: np.random.Generator, thin: int, out: np.ndarray
+) -> None:
+    """Fill each row of `out` with η after `thin` more iterations."""
+    eta, arrivals, accepted = state
+    proposed = np.empty(len(arrivals))
+    for row in range(len(out)):
+        for _ in range(thin):
+            if steps.gibbs:
+                _gibbs(target, eta, arrivals, rng)
+            density = _metropolis(target, steps, state, rng)
+            sizes = (0.0, steps.shift_sd, steps.log_range_scale, steps.log_rate_scale)
+            for move in range(SHIFT, RATE + 1):
+                if not sizes[move]:
+                    continue
+                new, log_jacobian = _propose(move, sizes[move], target, steps, state, proposed, rng)
+                if not _feasible(target, proposed, new):
+                    continue
+                new_density = _log_density(target.prior, len(proposed), new, proposed[-1])
+                if new_density + log_jacobian - density > -rng.standard_exponential():
+                    eta[0], eta[1], eta[2] = new
+                    for i in range(len(proposed)):
+                        arrivals[i] = proposed[i]
+                    density = new_density
+                    accepted[move] += 1
+        for h in range(3):
+            out[row, h] = eta[h]
+
+
+@inlined
+def _gibbs(target: Target, eta: np.ndarray, arrivals: np.ndarray, rng: np.random.Generator) -> None:
+    """Each arrival is uniform between its limits (8-10), and the last is exponential (11)."""
+    gaps, departures, last = target.gaps, target.departures, len(arrivals) - 1
+    shortest, longest, previous = eta[0], eta[0] + eta[1], 0.0
+    for i in range(last + 1):
+        low = departures[i + 1] - longest if gaps[i] > longest else previous
+        high = departures[i + 1] - shortest
+        if i < last:
+            previous = low + rng.random() * (min(high, arrivals[i + 1]) - low)
+        else:
+            # Equation 12 with its missing factor -1/λ, and measured from `low` against underflow.
+            rate = math.exp(eta[2])
+            previous = low - math.log1p(rng.random() * math.expm1(-rate * (high - low))) / rate
+        arrivals[i] = previous
+
+
+@inlined
+def _metropolis(target: Target, steps: Steps, state: State, rng: np.random.Generator) -> float:
+    """Updates of η at constant cost (section 2.2). Returns the log density at the end."""
+    eta, count, final = state.eta, len(state.arrivals), state.arrivals[-1]
+    least, most = _service_extremes(target, state.arrivals)
+    density = _log_density(target.prior, count, (eta[0], eta[1], eta[2]), final)
+    sd = steps.metropolis_sd
+    for _ in range(steps.metropolis_updates):
+        # Most proposals fail a constraint, so the later coordinates are drawn only if needed.
+        shortest = eta[0] + sd[0] * rng.standard_normal()
+        if shortest > least:
+            continue
+        width = eta[1] + sd[1] * rng.standard_normal()
+        if shortest + width < most:
+            continue
+        new = (shortest, width, eta[2] + sd[2] * rng.standard_normal())
+        new_density = _log_density(target.prior, count, new, final)
+        if new_density - density > -rng.standard_exponential():
+            eta[0], eta[1], eta[2] = new
+            density = new_density
+            state.accepted[METROPOLIS] += 1
+    return density
+
+
+@inlined
+def _propose(
+    move: int,
+    size: float,
+    target: Target,
+    steps: Steps,
+    state: State,
+    proposed: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[tuple[float, float, float], float]:
+    """Fill in new arrivals, and return the η that goes with them and the log Jacobian (2.3)."""
+    eta, arrivals, departures = state.eta, state.arrivals, target.departures
+    shortest, width, log_rate = eta[0], eta[1], eta[2]
+    if move == SHIFT:
+        shift = size * rng.standard_normal()
+        for i in range(len(arrivals)):
+            proposed[i] = arrivals[i] - shift
+        return (shortest + shift, width, log_rate), 0.0
+    log_scale = size if rng.random() < 0.5 else -size
+    scale = math.exp(log_scale)
+    if move == RANGE:
+        for i in range(len(arrivals)):
+            # The paper prints X_1 here for X_i.
+            latest = departures[i + 1] - shortest
+            proposed[i] = latest - scale * (latest - arrivals[i])
+        return (shortest, width * scale, log_rate), steps.range_jacobian * log_scale
+    for i in range(len(arrivals)):
+        proposed[i] = scale * arrivals[i]
+    return (shortest, width, log_rate - log_scale), steps.rate_jacobian * log_scale
+
+
+@inlined
+def _feasible(target: Target, arrivals: np.ndarray, eta: tuple[float, float, float]) -> bool:
+    """Whether the arrivals are in order and every service time is within range (16-19)."""
+    gaps, departures = target.gaps, target.departures
+    faults = int(arrivals[0] < 0)
+    for i in range(len(arrivals) - 1):
+        faults += arrivals[i + 1] < arrivals[i]
+    for i in range(len(arrivals)):
+        service = gaps[i] - max(0.0, arrivals[i] - departures[i])
+        faults += (service < eta[0]) | (service > eta[0] + eta[1])
+    return faults == 0
+
+
+@inlined
+def _service_extremes(target: Target, arrivals: np.ndarray) -> tuple[float, float]:
+    least, most = np.inf, 0.0
+    for i in range(len(arrivals)):
+        service = target.gaps[i] - max(0.0, arrivals[i] - target.departures[i])
+        least, most = min(least, service), max(most, service)
+    return least, most
+
+
+@kernel
+def _log_density(
+    prior: np.ndarray, count: int, eta: tuple[float, float, float], final: float
+) -> float:
+    """Equation 14, as a density in η; `final` is the last arrival time."""
+    shortest, width, log_rate = eta
+    rate = math.exp(log_rate)
+    total = (count + 1) * log_rate - rate * final - count * math.log(width)
+    values = (shortest, width, rate)
+    for h in range(3):
+        if not prior[h, 0] < values[h] < prior[h, 1]:
+            return -np.inf
+        if prior[h, 3]:
+            log_value = log_rate if h == 2 else math.log(values[h])
+            total -= prior[h, 3] * (log_value - prior[h, 2]) ** 2 / 2 + log_value
+    return total

@@ -1,0 +1,1 @@
+"""How the modulated queue performs, for known rates and over a posterior."""

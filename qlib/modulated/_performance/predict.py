@@ -1,0 +1,117 @@
+"""Performance over the posterior: the same solvers, once for each draw."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from qlib._core.errors import QlibError, positive
+from qlib._core.fit import Fit, expect, spread_draws
+from qlib._time.clock import Clock
+from qlib.modulated._fit import parameters_of
+from qlib.modulated._parameters import room
+from qlib.modulated._performance.solve import NoSteadyState, solve, state_shares, transient
+from qlib.modulated._sampler.filter import ABANDONMENT
+
+# Each measure, and its limit in a queue that grows for ever.
+_MEASURES = {
+    "mean_occupancy": np.inf,
+    "mean_queue": np.inf,
+    "mean_time": np.inf,
+    "mean_wait": np.inf,
+    "p_wait": 1.0,
+    "p_abandon": 0.0,
+    "p_blocked": 0.0,
+    "utilisation": 1.0,
+}
+
+
+def predict(
+    fit: Fit,
+    servers: float | Iterable[float],
+    *,
+    within: Any = None,
+    capacity: int | None = None,
+    draws: int = 400,
+) -> xr.Dataset:
+    """Long-run performance for each of `draws` posterior draws.
+
+    Args:
+        servers: A number, or several to compare, which adds a `servers` dim.
+        within: A time such as "20s", or a number in the fit's unit, for `service_level`.
+
+    Returns:
+        Each measure of `SteadyState` by `draw`; `state_share`; and `occupancy`, the predictive
+        probability of each number `present`, given a steady state. If nobody in the log abandoned,
+        nobody does here, and an overloaded draw has `stable` False and infinite waits.
+    """
+    if isinstance(servers, Iterable) and not isinstance(servers, str):
+        counts = list(servers)
+        if not counts:
+            raise QlibError("Give at least one number of servers.")
+        parts = [predict(fit, c, within=within, capacity=capacity, draws=draws) for c in counts]
+        joined = xr.concat(parts, "servers", data_vars="all", join="outer", fill_value=0)
+        return joined.assign(state_share=parts[0]["state_share"].drop_vars("servers"))
+    parameters = _parameters(fit, draws)
+    servers, places = room(servers, capacity)
+    limits = dict(_MEASURES)
+    if within is not None:
+        within = Clock.from_json(fit.info["clock"]).duration("within", within)
+        within, limits["service_level"] = positive("within", within, zero=True), 0.0
+    columns = {name: np.full(len(parameters), limit) for name, limit in limits.items()}
+    stable, occupancy = np.zeros(len(parameters), bool), np.zeros(1)
+    for index, (rates, generator) in enumerate(parameters):
+        try:
+            result = solve(rates, generator, servers, places, 1e-10)
+        except NoSteadyState:
+            continue
+        stable[index], occupancy = True, _add(occupancy, result.occupancy)
+        for name in _MEASURES:
+            columns[name][index] = getattr(result, name)
+        if within is not None:
+            columns["service_level"][index] = result.service_level(within)
+    variables: dict[str, Any] = {name: ("draw", values) for name, values in columns.items()}
+    variables["stable"] = ("draw", stable)
+    variables["state_share"] = (("draw", "state"), [state_shares(g) for _, g in parameters])
+    variables["occupancy"] = ("present", occupancy / stable.sum() if stable.any() else [np.nan])
+    present = np.arange(len(occupancy))
+    return xr.Dataset(
+        variables, {"present": present, "state": fit.posterior["state"], "servers": servers}
+    )
+
+
+def predict_transient(
+    fit: Fit,
+    times: Any,
+    servers: float,
+    *,
+    capacity: int | None = None,
+    present: int = 0,
+    state: int | None = None,
+    draws: int = 200,
+) -> xr.DataArray:
+    """`transient` averaged over the posterior, with `times` in the fit's unit."""
+    options: dict[str, Any] = {"capacity": capacity, "present": present, "state": state}
+    parameters, total = _parameters(fit, draws), np.zeros((1, 1))
+    for (arrive, serve, abandon), generator in parameters:
+        table = transient(times, arrive, serve, abandon, servers, generator, **options)
+        total = _add(total, table.to_numpy())
+    coords = {"time": table["time"].to_numpy(), "present": np.arange(total.shape[1])}
+    return xr.DataArray(total / len(parameters), coords)
+
+
+def _parameters(fit: Fit, draws: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    rates, generators = parameters_of(spread_draws(expect(fit, "modulated"), draws))
+    if not (fit.data["kind"] == ABANDONMENT).any():
+        rates[:, ABANDONMENT] = 0
+    return list(zip(rates, generators, strict=True))
+
+
+def _add(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The sum of distributions whose last axes were cut off at different lengths."""
+    length = max(first.shape[-1], second.shape[-1])
+    total = np.zeros((*second.shape[:-1], length))
+    total[..., : first.shape[-1]] += first
+    total[..., : second.shape[-1]] += second
+    return total

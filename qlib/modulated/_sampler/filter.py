@@ -1,0 +1,205 @@
+"""Stage 1: the forward pass over the events, which sums out the hidden path."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qlib._core.jit import inlined, kernel
+
+ARRIVAL, SERVICE, ABANDONMENT, NOTHING, CLOSE = range(5)
+"""What ends a gap. The first three also index the rows of `rates`."""
+
+# Sixteen Taylor terms give exp(A) to 5e-14 when no row of |A| sums to more than one.
+_TERMS = 16
+_TAYLOR = np.array([1 / math.factorial(n) for n in range(_TERMS)])
+_SLOTS = 512
+
+
+class Events(NamedTuple):
+    """Gaps during which the numbers `serving` and `waiting` stand still, each ended by a `kind`.
+
+    NOTHING marks a change that has no rate of its own, such as an answer. CLOSE ends a period of
+    observation, after which every hidden state is equally likely again.
+    """
+
+    gap: np.ndarray
+    serving: np.ndarray
+    waiting: np.ndarray
+    kind: np.ndarray
+
+
+class Filtered(NamedTuple):
+    """Each state's weight given the events so far, after a division by `norm * exp(shift)`."""
+
+    weights: np.ndarray
+    norm: np.ndarray
+    shift: np.ndarray
+
+
+def workspace(events: Events, states: int) -> Filtered:
+    """Room for one forward pass."""
+    count = len(events.gap)
+    return Filtered(np.empty((count, states)), np.empty(count), np.empty(count))
+
+
+@inlined
+def event_rate(rates: np.ndarray, state: int, serving: int, waiting: int) -> float:
+    """The rate at which anything visible happens."""
+    return (
+        rates[ARRIVAL, state]
+        + serving * rates[SERVICE, state]
+        + waiting * rates[ABANDONMENT, state]
+    )
+
+
+@kernel
+def event_factors(rates: np.ndarray) -> np.ndarray:
+    """What each kind of event multiplies each state's weight by; a table spares a branch."""
+    factors = np.ones((CLOSE + 1, rates.shape[1]))
+    for kind in range(NOTHING):
+        for state in range(rates.shape[1]):
+            factors[kind, state] = rates[kind, state]
+    return factors
+
+
+@kernel
+def forward(events: Events, rates: np.ndarray, generator: np.ndarray, out: Filtered) -> float:
+    """Fill `out` and return the log likelihood, less the log head count at each departure.
+
+    Each gap needs exp((G - diag(event rate)) * gap), the paper's equation 16. The matrix depends
+    on the head counts alone, so its Taylor coefficients are kept for the counts seen lately and
+    a gap costs one polynomial per entry.
+    """
+    # A tuple's length is part of its type, so the commonest case is compiled apart, unrolled.
+    if len(generator) == 2:
+        return _forward(events, rates, generator, out, (0, 0))
+    return _forward(events, rates, generator, out, ())
+
+
+@kernel
+def _forward(
+    events: Events, rates: np.ndarray, generator: np.ndarray, out: Filtered, size: tuple[int, ...]
+) -> float:
+    gaps, serving, waiting, kinds = events
+    weights, norms, shifts = out
+    states = len(size) or len(generator)
+    factors = event_factors(rates)
+    series = np.empty((_SLOTS, _TERMS, states * states))
+    tags, centres, sizes = np.full(_SLOTS, -1), np.empty(_SLOTS), np.empty(_SLOTS)
+    step, spare = np.empty(states * states), np.empty(states * states)
+    before = np.full(states, 1 / states)
+    total = 0.0
+    for event in range(len(gaps)):
+        slot = np.uint64((serving[event] + 23 * waiting[event]) & (_SLOTS - 1))
+        tag = (np.int64(serving[event]) << 32) + waiting[event]
+        if tags[slot] != tag:
+            tags[slot] = tag
+            centres[slot], sizes[slot] = _expand(
+                rates, generator, serving[event], waiting[event], series[slot]
+            )
+        x, halvings = sizes[slot] * gaps[event], 0
+        while x > 1 and halvings < 1000:
+            x, halvings = x / 2, halvings + 1
+        if len(size) == 2:
+            _two_states(series, slot, x, step)
+        else:
+            for entry in range(states * states):
+                step[entry] = _polynomial(series, slot, entry, x)
+        shift = centres[slot] * gaps[event]
+        if halvings:
+            shift += _square(step, spare, states, halvings)
+        kind, norm = np.uint8(kinds[event]), 0.0
+        for j in range(states):
+            weight = 0.0
+            for i in range(states):
+                weight += before[i] * step[i * states + j]
+            spare[j] = weight * factors[kind, j]
+            norm += spare[j]
+        total, norms[event], shifts[event] = total + shift, 1.0, shift
+        # Rescaling only now and then keeps a division out of the chain from one event to the next.
+        if kind == CLOSE or not 1e-30 < norm < 1e30:
+            if not norm > 0:
+                return -np.inf
+            total, norms[event] = total + math.log(norm), norm
+            for j in range(states):
+                spare[j] /= norm
+        for j in range(states):
+            weights[event, j] = spare[j]
+            before[j] = 1 / states if kind == CLOSE else spare[j]
+    return total
+
+
+@kernel
+def _expand(
+    rates: np.ndarray, generator: np.ndarray, serving: int, waiting: int, series: np.ndarray
+) -> tuple[float, float]:
+    """Write G - diag(event rate) as centre * I + size * A, and fill `series` with A^n / n!."""
+    states = len(generator)
+    matrix = generator.copy()
+    low, high = np.inf, -np.inf
+    for i in range(states):
+        matrix[i, i] -= event_rate(rates, i, serving, waiting)
+        low, high = min(low, matrix[i, i]), max(high, matrix[i, i])
+    centre, size = (low + high) / 2, 1e-300
+    for i in range(states):
+        matrix[i, i] -= centre
+        row = 0.0
+        for j in range(states):
+            row += abs(matrix[i, j])
+            series[0, i * states + j] = i == j
+        size = max(size, row)
+    for n in range(1, _TERMS):
+        factor = 1 / (size * n)
+        for i in range(states):
+            for j in range(states):
+                value = 0.0
+                for k in range(states):
+                    value += series[n - 1, i * states + k] * matrix[k, j]
+                series[n, i * states + j] = value * factor
+    return centre, size
+
+
+@inlined
+def _polynomial(series: np.ndarray, slot: np.uint64, entry: int, x: float) -> float:
+    # Horner's rule in x^4 over cubics, so that the processor can work on four at once.
+    x2 = x * x
+    value = 0.0
+    for n in range(_TERMS - 4, -1, -4):
+        low = series[slot, n, entry] + x * series[slot, n + 1, entry]
+        high = series[slot, n + 2, entry] + x * series[slot, n + 3, entry]
+        value = value * (x2 * x2) + (low + x2 * high)
+    return value
+
+
+@inlined
+def _two_states(series: np.ndarray, slot: np.uint64, x: float, step: np.ndarray) -> None:
+    # A traceless 2 by 2 matrix has A² = r² I, so exp(A x) = cosh(r x) I + sinh(r x) A / r.
+    y = 2 * series[slot, 2, 0] * x * x
+    even = odd = 0.0
+    for n in range(_TERMS - 2, -1, -2):
+        even, odd = even * y + _TAYLOR[n], odd * y + _TAYLOR[n + 1]
+    for entry in range(4):
+        step[entry] = even * series[slot, 0, entry] + odd * x * series[slot, 1, entry]
+
+
+@inlined
+def _square(step: np.ndarray, spare: np.ndarray, states: int, times: int) -> float:
+    """Square a flat matrix in place so many times; return the log of what it was divided by."""
+    log_scale = 0.0
+    for done in range(times):
+        largest = 0.0
+        for i in range(states):
+            for j in range(states):
+                value = 0.0
+                for k in range(states):
+                    value += step[i * states + k] * step[k * states + j]
+                spare[i * states + j] = value
+                largest = max(largest, value)
+        # The first few squarings cannot overflow, and most gaps need no more.
+        scale = largest if done >= 4 else 1.0
+        if done >= 4:
+            log_scale = 2 * log_scale + math.log(scale)
+        for entry in range(states * states):
+            step[entry] = spare[entry] / scale
+    return log_scale

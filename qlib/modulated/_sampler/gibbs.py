@@ -1,0 +1,202 @@
+"""One sweep of the Gibbs sampler: filter forwards, draw the path backwards, draw the rates."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qlib._core.jit import inlined, kernel
+from qlib._inference.random import pick
+from qlib.modulated._sampler.bridge import bridge
+from qlib.modulated._sampler.filter import (
+    ABANDONMENT,
+    ARRIVAL,
+    CLOSE,
+    SERVICE,
+    Events,
+    Filtered,
+    event_factors,
+    event_rate,
+)
+
+# A vague gamma prior often gives an unvisited state a rate that underflows to zero.
+_FLOOR = 1e-60
+_STRIDE = 12
+
+
+class Hyperparameters(NamedTuple):
+    """Rows of gamma (shape, rate) for the arrival, service, abandonment and switch rates."""
+
+    gammas: np.ndarray
+    concentration: float
+
+
+class Tally(NamedTuple):
+    """All that the rates need to know of a path.
+
+    `counts` and `exposure` have shape (3, states): arrivals, services and abandonments in each
+    state, and the time spent open, serving and waiting. `switches` is (states, states).
+    """
+
+    counts: np.ndarray
+    exposure: np.ndarray
+    switches: np.ndarray
+
+
+@kernel
+def backward(
+    events: Events,
+    rates: np.ndarray,
+    generator: np.ndarray,
+    filtered: Filtered,
+    exact: bool,
+    rng: np.random.Generator,
+) -> Tally:
+    """Draw the hidden path from its end to its start, keeping only its tally."""
+    gaps, serving, waiting, kinds = events
+    states = len(generator)
+    tally = Tally(np.zeros((3, states)), np.zeros((3, states)), np.zeros((states, states)))
+    factors, unused = event_factors(rates), np.zeros((states, states))
+    start, dwell, matrix = np.empty(states), np.empty(states), generator.copy()
+    event, state = len(gaps) - 1, 0
+    while event >= 0:
+        if kinds[event] == CLOSE:
+            state = pick(filtered.weights[event], rng.random())
+        threshold = rng.random() if exact else np.inf
+        event, switched = _stay(
+            events, event, state, threshold, factors, generator, filtered, tally
+        )
+        if switched:
+            gap, busy, queue, end = gaps[event], serving[event], waiting[event], state
+            opens = event == 0 or kinds[event - 1] == CLOSE
+            for i in range(states):
+                start[i], dwell[i] = 1.0 if opens else filtered.weights[event - 1, i], 0.0
+                matrix[i, i] = generator[i, i] - event_rate(rates, i, busy, queue)
+            switches = tally.switches if exact else unused
+            state = bridge(start, end, matrix, gap, exact, rng, dwell, switches)
+            if not exact:
+                # As printed: keep the two ends, and join them as if the silence said nothing.
+                for i in range(states):
+                    start[i], dwell[i] = i == state, 0.0
+                bridge(start, end, generator, gap, exact, rng, dwell, tally.switches)
+            for i in range(states):
+                _add(tally.exposure, i, dwell[i], dwell[i] * busy, dwell[i] * queue)
+        event -= 1
+    return tally
+
+
+@kernel
+def _stay(
+    events: Events,
+    event: int,
+    state: int,
+    threshold: float,
+    factors: np.ndarray,
+    generator: np.ndarray,
+    filtered: Filtered,
+    tally: Tally,
+) -> tuple[int, bool]:
+    """Walk back in one state, to the gap that holds a switch or else to the period's first gap.
+
+    Nearly every gap passes without a switch, so one uniform `threshold` serves a whole run of
+    them: the run goes on while the product of their chances of no switch stays above it. That
+    product telescopes, so it is tested a stride at a time until the switch is near.
+    """
+    gaps, serving, waiting, kinds = events
+    weights, norms, shifts = filtered
+    arrive, serve, abandon = factors[0, state], factors[1, state], factors[2, state]
+    run, stride = 1.0, _STRIDE if threshold < 1 else 1
+    while True:
+        time, busy, queue, shift, gain, loss = 0.0, 0.0, 0.0, 0.0, 1.0, 1.0
+        arrivals, services, abandonments, first, opens = 0, 0, 0, event + 1, False
+        while not opens and first > event + 1 - stride:
+            first -= 1
+            at = np.uint64(first)
+            kind, gap = np.uint8(kinds[at]), gaps[at]
+            arrivals += kind == ARRIVAL
+            services += kind == SERVICE
+            abandonments += kind == ABANDONMENT
+            time, busy, queue = time + gap, busy + gap * serving[at], queue + gap * waiting[at]
+            shift, gain, loss = shift + shifts[at], gain * factors[kind, state], loss * norms[at]
+            opens = first == 0 or kinds[first - 1] == CLOSE
+        hazard = (arrive - generator[state, state]) * time + serve * busy + abandon * queue
+        before = 1 / len(generator) if opens else weights[first - 1, state]
+        stay = math.exp(-hazard - shift) * (gain / loss) * (before / weights[event, state])
+        switched = time > 0 and run * stay < threshold
+        if stride > 1 and (switched or not (1e-100 < gain < 1e100 and 1e-100 < loss < 1e100)):
+            stride = 1
+            continue
+        _add(tally.counts, state, arrivals, services, abandonments)
+        if not switched:
+            _add(tally.exposure, state, time, busy, queue)
+        if switched or opens:
+            return first, switched
+        run, event = run * stay, first - 1
+
+
+@inlined
+def _add(table: np.ndarray, state: int, first: float, second: float, third: float) -> None:
+    table[ARRIVAL, state] += first
+    table[SERVICE, state] += second
+    table[ABANDONMENT, state] += third
+
+
+@kernel
+def draw_rates(
+    tally: Tally, prior: Hyperparameters, old: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Stage 3: (rates, generator) from their conjugate posteriors, by rising arrival rate.
+
+    `old` (4, states) has the rates from which the path was drawn, switch rates last, to be
+    overrelaxed; zeros ask for fresh draws. The prior treats all states alike, so putting their
+    labels in order changes nothing else.
+    """
+    gammas, concentration = prior
+    counts, exposure, switches = tally
+    states = len(switches)
+    rates, generator = np.empty((3, states)), np.zeros((states, states))
+    for i in range(states):
+        for kind in range(3):
+            shape, rate = gammas[kind, 0] + counts[kind, i], gammas[kind, 1] + exposure[kind, i]
+            rates[kind, i] = _gamma(shape, rate, old[kind, i], rng)
+        if states == 1:
+            break
+        shape, rate = gammas[3, 0] + switches[i].sum(), gammas[3, 1] + exposure[ARRIVAL, i]
+        leave = _gamma(shape, rate, old[3, i], rng)
+        for j in range(states):
+            if j != i:
+                generator[i, j] = max(rng.standard_gamma(concentration + switches[i, j]), _FLOOR)
+        total = generator[i].sum()
+        for j in range(states):
+            generator[i, j] *= leave / total
+        generator[i, i] = -leave
+    for last in range(states - 1, 0, -1):
+        for i in range(last):
+            if rates[ARRIVAL, i] > rates[ARRIVAL, i + 1]:
+                _swap_columns(rates, i)
+                _swap_columns(generator, i)
+                _swap_columns(generator.T, i)
+    return rates, generator
+
+
+@kernel
+def _gamma(shape: float, rate: float, old: float, rng: np.random.Generator) -> float:
+    """A gamma draw; given an `old` value, one that tends to its other side.
+
+    This is Neal's ordered overrelaxation: of the old value and three new ones, take the one whose
+    rank mirrors the old one's. It offsets the path's pull back towards the rates that it came from.
+    """
+    first = max(rng.standard_gamma(shape), _FLOOR) / rate
+    if old == 0:
+        return first
+    second = max(rng.standard_gamma(shape), _FLOOR) / rate
+    third = max(rng.standard_gamma(shape), _FLOOR) / rate
+    low, high = min(first, second, third), max(first, second, third)
+    middle = max(min(first, second), min(max(first, second), third))
+    return high if old < low else low if old > high else middle
+
+
+@inlined
+def _swap_columns(table: np.ndarray, left: int) -> None:
+    for row in range(len(table)):
+        table[row, left], table[row, left + 1] = table[row, left + 1], table[row, left]

@@ -1,0 +1,84 @@
+"""The posterior of the rates with the hidden path summed out, on a scale where it is near normal.
+
+A point is the cube root of each rate, then of each off-diagonal entry of the generator. Cube roots
+make gamma distributions nearly normal, even that of a switch seen only once or twice.
+"""
+
+import math
+
+import numpy as np
+
+from qlib._core.jit import kernel
+from qlib.modulated._sampler.filter import ARRIVAL
+from qlib.modulated._sampler.gibbs import Hyperparameters
+
+
+def to_point(rates: np.ndarray, generator: np.ndarray) -> np.ndarray:
+    """Points from rates (..., 3, states) and generators (..., states, states)."""
+    states = generator.shape[-1]
+    points = np.empty((*generator.shape[:-2], states * (states + 2)))
+    for index in np.ndindex(points.shape[:-1]):
+        write_point(rates[index].copy(), generator[index].copy(), points[index])
+    return points
+
+
+@kernel
+def write_point(rates: np.ndarray, generator: np.ndarray, point: np.ndarray) -> None:
+    """Fill one point."""
+    states = len(generator)
+    position = 3 * states
+    for i in range(states):
+        for kind in range(3):
+            point[kind * states + i] = rates[kind, i] ** (1 / 3)
+        for j in range(states):
+            if j != i:
+                point[position] = generator[i, j] ** (1 / 3)
+                position += 1
+
+
+@kernel
+def from_point(point: np.ndarray, states: int) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of `write_point`."""
+    rates, generator = np.empty((3, states)), np.zeros((states, states))
+    position = 3 * states
+    for i in range(states):
+        for kind in range(3):
+            rates[kind, i] = point[kind * states + i] ** 3
+        for j in range(states):
+            if j != i:
+                generator[i, j] = point[position] ** 3
+                generator[i, i] -= generator[i, j]
+                position += 1
+    return rates, generator
+
+
+@kernel
+def log_prior(point: np.ndarray, states: int, prior: Hyperparameters) -> float:
+    """The log density of a point under the prior with its labels in order."""
+    total = math.lgamma(states + 1)
+    for root in point:
+        if not root > 1e-100:
+            return -np.inf
+        total += math.log(3 * root * root)
+    rates, generator = from_point(point, states)
+    alpha = prior.concentration
+    for i in range(states):
+        if i and rates[ARRIVAL, i] < rates[ARRIVAL, i - 1]:
+            return -np.inf
+        for kind in range(3):
+            total += _log_gamma(rates[kind, i], prior.gammas[kind, 0], prior.gammas[kind, 1])
+        if states > 1:
+            leave = -generator[i, i]
+            total += _log_gamma(leave, prior.gammas[3, 0], prior.gammas[3, 1])
+            total += math.lgamma((states - 1) * alpha) - (states - 1) * math.lgamma(alpha)
+            # From a rate of leaving and its shares to the separate rates of switching.
+            total -= (states - 2) * math.log(leave)
+            for j in range(states):
+                if j != i:
+                    total += (alpha - 1) * math.log(generator[i, j] / leave)
+    return total
+
+
+@kernel
+def _log_gamma(x: float, shape: float, rate: float) -> float:
+    return shape * math.log(rate * x) - rate * x - math.lgamma(shape) - math.log(x)

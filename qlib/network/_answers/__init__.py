@@ -1,0 +1,1 @@
+"""What a fit says: stays, loads, queues and what-if runs."""

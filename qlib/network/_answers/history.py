@@ -1,0 +1,100 @@
+"""How many tasks were probably at each station at past times."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from qlib._core.errors import QlibError
+from qlib._core.fit import Fit
+from qlib._core.tasks import generators
+from qlib.network._answers.predict import thetas_of
+from qlib.network._auxiliary import sampler as _auxiliary
+from qlib.network._description.layout import EXIT, Layout
+from qlib.network._description.spelling import find, shown
+from qlib.network._fitting.engines import Auxiliary, Exact
+from qlib.network._fitting.model import Model
+from qlib.network._states.states import CLOSE
+
+_BURN_IN, _SWEEPS_PER_DRAW = 400, 20
+
+
+def queue_lengths(
+    fit: Fit, times: Any, *, run: Any = None, draws: int = 200, seed: int | None = None
+) -> xr.DataArray:
+    """Posterior draws of the number at each station, waiting or in service: (draw, time, station).
+
+    Each draw is one whole path that fits the log. It is NaN after a run that was cut short.
+
+    Args:
+        times: Written like the log's.
+        run: The run that they belong to, if the log has several that overlap in time.
+    """
+    model = Model.behind(fit)
+    line, clock, thetas = model.line, model.records.clock, thetas_of(fit, draws)
+    try:
+        asked = clock.numbers([times] if np.ndim(times) == 0 else times)
+    except (TypeError, ValueError):
+        asked = np.array([np.nan])
+    if not np.isfinite(asked).all():
+        raise QlibError(f"times must be written like the log's, not as {times!r}.")
+    pieces, beyond = _pieces_at(model, asked, run)
+    exact = Exact(model, pieces, fit.info["max_states"])
+    (rng,) = generators(seed, 1)
+    sampler = None
+    if len(exact.left_over):
+        sampler = Auxiliary(model, exact.left_over, None, 2.0, fit.info["max_states"])
+        bench = sampler.bench()
+        for _ in range(_BURN_IN):
+            sampler.sweep(thetas[0], bench, rng)
+            sampler.tune()
+    changes, counts = _changes(model.layout), []
+    for theta in thetas:
+        moves = exact.draw(theta, model.empty_tally(), rng)
+        if sampler:
+            for _ in range(_SWEEPS_PER_DRAW):
+                sampler.sweep(theta, bench, rng)
+            moves = np.vstack([moves, sampler.path[:, : _auxiliary.ROUTE + 1]])
+        counts.append(_count(line.pieces[pieces], moves, changes, asked, line.events.time))
+    coords = {"time": clock.times(asked), "station": shown(model.layout.stations)}
+    values = np.where(beyond[:, None], np.nan, counts)
+    return xr.DataArray(values, coords, ("draw", "time", "station"), name="present")
+
+
+def _pieces_at(model: Model, asked: np.ndarray, run: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The pieces that hold any of the times, and the times that lie past what the log shows."""
+    line, runs = model.line, model.records["run"].tolist()
+    pieces = np.arange(len(line.pieces))
+    if run is not None:
+        pieces = pieces[line.run[line.pieces[:, 0]] == find("run", run, runs)]
+    pieces = pieces[np.argsort(line.events.time[line.pieces[pieces, 0]], kind="stable")]
+    start, end = line.events.time[line.pieces[pieces] - [0, 1]].T
+    if np.any(start[1:] < end[:-1]):
+        raise QlibError("The log's runs overlap in time, so say which is meant with `run=`.")
+    latest = np.searchsorted(start, asked, side="right") - 1
+    # Times before the first piece pick up these sentinels.
+    end = np.append(end, -np.inf)
+    cut_short = np.append(line.events.door[line.pieces[pieces, 1] - 1] == CLOSE, False)
+    within = asked <= end[latest]
+    return np.unique(pieces[latest[within]]), ~within & cut_short[latest]
+
+
+def _changes(layout: Layout) -> np.ndarray:
+    """What each route adds to each station; nothing for the last route, which ends a run."""
+    stations = np.arange(len(layout.stations))
+    joins = (layout.station[layout.target, None] == stations) & (layout.target != EXIT)[:, None]
+    leaves = layout.station[layout.source, None] == stations
+    return np.vstack([joins.astype(int) - leaves, 0 * stations])
+
+
+def _count(
+    spans: np.ndarray, moves: np.ndarray, changes: np.ndarray, asked: np.ndarray, times: np.ndarray
+) -> np.ndarray:
+    """The number at each station at the times `asked`, from rows of (event, time, route)."""
+    moves = moves[np.argsort(moves[:, 0], kind="stable")]
+    counts = np.zeros((len(asked), changes.shape[1]))
+    for (first, last), rows in zip(spans, np.searchsorted(moves[:, 0], spans), strict=True):
+        own, within = moves[slice(*rows)], (asked >= times[first]) & (asked <= times[last - 1])
+        levels = np.cumsum(changes[own[:, 2].astype(int)], axis=0)
+        counts[within] = levels[np.searchsorted(own[:, 1], asked[within], side="right") - 1]
+    return counts

@@ -1,0 +1,1 @@
+"""A log of tasks, checked and put in order."""

@@ -1,0 +1,1 @@
+"""From a network and a log to a `Fit`, by either engine."""

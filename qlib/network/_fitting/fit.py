@@ -1,0 +1,206 @@
+"""Fitting a network to a log, its exact likelihood, and the evidence for it."""
+
+import warnings
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from qlib._core.errors import QlibError, QlibWarning, one_of, positive, share, whole
+from qlib._core.files import PathLike
+from qlib._core.fit import Estimate, Fit, finish
+from qlib._core.tasks import generators, resolve_seed
+from qlib._inference.chains import run_chains
+from qlib._inference.evidence import bridge_sampling, comparison
+from qlib.network._data.timeline import ImpossibleLog
+from qlib.network._description.network import Network, as_network
+from qlib.network._description.parameters import ARRIVAL
+from qlib.network._description.values import assign, from_posterior, to_posterior
+from qlib.network._fitting import cautions
+from qlib.network._fitting.chain import NetworkChain, Posterior
+from qlib.network._fitting.engines import MAX_STATES, Auxiliary, Exact
+from qlib.network._fitting.model import Model
+
+
+def fit(
+    tasks: pd.DataFrame | PathLike,
+    network: Network | PathLike,
+    services: pd.DataFrame | PathLike | None = None,
+    observed: float = 0.0,
+    method: str = "auto",
+    *,
+    windows: Any = None,
+    max_states: int = MAX_STATES,
+    p: float | None = None,
+    omega: float = 2.0,
+    unit: str = "min",
+    draws: int | None = None,
+    chains: int = 4,
+    seed: int | None = None,
+    progress: bool = True,
+    executor: Executor | None = None,
+) -> Fit:
+    """The posterior of a network's rates and routing, given when tasks entered and left it.
+
+    Args:
+        tasks: A table or file of task, class, arrival, end [, run]. Each run starts empty, and a
+            task with no `end` was still inside when its run ended.
+        services: Logged moves between stations: task, station, time [, run], where `station` is
+            the one that the task left.
+        observed: The chance that such a move was logged: the paper's q.
+        method: "exact" sums over the graph of states that fit the log, "auxiliary" is the paper's
+            sampler, and "auto" is exact for each piece of the log whose graph fits `max_states`.
+        windows: When arrivals were watched for: one (start, end) pair for every run, or a table of
+            run, start and end. By default, from each run's first arrival to its last event.
+        max_states: The most states that the graph may have between two events.
+        p: The auxiliary sampler's chance of pinning a move. By default it is tuned for each piece
+            of the log during warm-up.
+        omega: Its dominating rate Ω, as a multiple of the largest total service rate.
+        draws: For each chain. By default the chains run until they have converged.
+
+    Returns:
+        A fit with `service_rate` (station, task_class), `arrival_rate` (task_class) and, where
+        they are unknown, `routing_probability` (station, task_class, to) and `entry_probability`
+        (station, task_class). `info["method"]` is "exact", "auxiliary" or "mixed".
+    """
+    network, seed = as_network(network), resolve_seed(seed)
+    model = Model.read(tasks, network, services, observed, windows, unit)
+    exact, auxiliary = engines(model, method, max_states, p, omega)
+    swaps = cautions.swap_notes(model, np.random.default_rng(0))
+    run = run_chains(
+        partial(NetworkChain, Posterior(exact), auxiliary),
+        draws=draws,
+        chains=chains,
+        seed=seed,
+        progress=progress,
+        executor=executor,
+        label="network",
+        first=600,
+        # No length of chain would mend a symmetry.
+        most=2000 if swaps else 16_000,
+    )
+    theta = run.draws["theta"]
+    pooled = theta.reshape(-1, theta.shape[-1])
+    doubts = swaps or cautions.vague_notes(model, pooled)
+    for doubt in doubts:
+        warnings.warn(doubt, QlibWarning, stacklevel=2)
+    records = model.records
+    notes = [*doubts, *records.notes, *cautions.stamp_notes(model, pooled)]
+    notes += cautions.window_notes(model) + cautions.engine_notes(run.chains, method)
+    info = {
+        "method": "exact" if not auxiliary else "mixed" if exact.graphs else "auxiliary",
+        "seed": seed,
+        "clock": records.clock.to_json(),
+        "network": network.to_dict(),
+        "observed": records.observed,
+        "resolution": records.resolution,
+        "pieces": {
+            "exact": len(exact.pieces),
+            "auxiliary": len(model.line.pieces) - len(exact.pieces),
+        },
+        "states": exact.states,
+        "max_states": max_states,
+        "p": p,
+        "omega": omega,
+    }
+    posterior = to_posterior(model.layout, theta, records.clock.word)
+    return finish(Fit("network", posterior, records.data, info=info, notes=tuple(notes)))
+
+
+def engines(
+    model: Model, method: str, max_states: int, p: float | None = None, omega: float = 2.0
+) -> tuple[Exact, Auxiliary | None]:
+    """Divide the pieces of a log between the engines."""
+    method = one_of("method", method, ("auto", "exact", "auxiliary"))
+    max_states = whole("max_states", max_states, most=2_000_000)
+    if positive("omega", omega) <= 1 or (p is not None and share("p", p, ends=True) == 1):
+        raise QlibError("The path could never change unless omega is above 1 and p is below 1.")
+    if method == "exact":
+        return Exact.whole(model, max_states), None
+    # Quiet pieces go first, so that it is the crowded ones that find the budget spent.
+    pieces = np.argsort(model.line.peak, kind="stable")
+    exact = Exact(model, pieces if method == "auto" else pieces[:0], max_states)
+    rest = np.setdiff1d(pieces, exact.pieces)
+    return exact, Auxiliary(model, rest, p, omega, max_states) if len(rest) else None
+
+
+def log_likelihood(
+    tasks: pd.DataFrame | PathLike,
+    network: Network | PathLike,
+    services: pd.DataFrame | PathLike | None = None,
+    observed: float = 0.0,
+    *,
+    service_rate: Any = None,
+    routing_probability: Any = None,
+    entry_probability: Any = None,
+    arrival_rate: Any = None,
+    windows: Any = None,
+    max_states: int = MAX_STATES,
+    unit: str = "min",
+) -> float:
+    """The exact log density of the exits and logged services, given the arrivals.
+
+    Values are written as for `simulate`. With `arrival_rate`, the arrivals' density is added.
+    """
+    model = Model.read(tasks, network, services, observed, windows, unit)
+    given = {
+        "service_rate": service_rate,
+        "routing_probability": routing_probability,
+        "entry_probability": entry_probability,
+        "arrival_rate": arrival_rate,
+    }
+    theta = assign(model.layout, given, optional=ARRIVAL if arrival_rate is None else "")
+    exact = Exact.whole(model, whole("max_states", max_states, most=2_000_000))
+    total = exact.log_likelihood(theta[None])[0] + model.log_constant
+    if arrival_rate is not None:
+        (counts, watched), arrival = model.arrivals, model.layout.arrival
+        rates = theta[arrival] * (arrival >= 0)
+        total += np.sum(special.xlogy(counts, rates) - rates * watched)
+    return float(total)
+
+
+def log_evidence(fit: Fit, *, seed: int | None = None) -> Estimate:
+    """The log density of the exits and services given the arrivals, with the unknowns averaged out.
+
+    It comes from bridge sampling on the exact likelihood, so the whole graph must fit the budget.
+    """
+    model = Model.behind(fit)
+    posterior = Posterior(Exact.whole(model, fit.info["max_states"]))
+    if not len(model.prior.index):
+        exact = posterior.exact.log_likelihood(posterior.fixed[None])[0]
+        return Estimate(float(exact + model.log_constant), 0.0)
+    (rng,) = generators(fit.info["seed"] + 1 if seed is None else seed, 1)
+    values = from_posterior(model.layout, fit.posterior)[..., model.prior.index]
+    bridge = bridge_sampling(posterior.log_density, posterior.coordinates.to_points(values), rng)
+    mass = model.prior.log_mass(rng)
+    error = float(np.hypot(bridge.error, mass.error))
+    return Estimate(bridge.value + model.log_constant - mass.value, error)
+
+
+def compare(
+    tasks: pd.DataFrame | PathLike,
+    networks: Mapping[Any, Network | PathLike],
+    services: pd.DataFrame | PathLike | None = None,
+    observed: float = 0.0,
+    **options: Any,
+) -> pd.DataFrame:
+    """The log evidence, its error and the probability of each named network; `options` go to `fit`.
+
+    A network that cannot produce the log has a log evidence of minus infinity.
+    """
+    if not isinstance(networks, Mapping) or not networks:
+        raise QlibError('Name the networks, as in {"tandem": tandem(), "feedback": feedback()}.')
+    found, refusals = {}, []
+    for name, network in networks.items():
+        try:
+            found[name] = log_evidence(fit(tasks, network, services, observed, "exact", **options))
+        except ImpossibleLog as error:
+            found[name] = Estimate(-np.inf, 0.0)
+            refusals.append(error)
+    if len(refusals) == len(networks):
+        raise refusals[0]
+    return comparison(found, "network")

@@ -1,0 +1,1 @@
+"""Logs simulated from a network with known rates."""

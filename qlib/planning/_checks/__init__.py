@@ -1,0 +1,1 @@
+"""Whether the forecast and the queueing model hold on the log itself."""

@@ -1,0 +1,188 @@
+"""The intervals of a day, and a log's arrivals counted on them, by the clock on the wall."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qlib._core.errors import QlibError, positive
+from qlib._time.clock import Clock
+from qlib._time.windows import Hours, opening_hours
+
+DAY = 86_400.0
+MOST_INTERVALS = 288
+MOST_DAYS = 1100
+_STRAYS = 0.005
+
+
+def seconds(name: str, value: Any, *, zero: bool = False) -> float:
+    """A length of time in seconds. A bare number could be in any unit, so it is refused."""
+    if isinstance(value, int | float | np.number) and not isinstance(value, np.timedelta64):
+        raise QlibError(f'Give {name} with its unit, such as "20s" or "3min", not {value!r}.')
+    return positive(name, Clock(pd.Timestamp(0), "s").duration(name, value), zero=zero)
+
+
+def wall_clock(times: Any) -> pd.DatetimeIndex:
+    """Times as a clock on the wall shows them."""
+    return pd.DatetimeIndex(times).tz_localize(None).as_unit("us")
+
+
+def clock_text(offset: float) -> str:
+    """Seconds from midnight as "07:30"; the end of the day is "24:00"."""
+    minutes = round(offset / 60)
+    return "{:02}:{:02}".format(*divmod(minutes - 1440 if minutes > 1440 else minutes, 60))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`intervals` intervals of `step` seconds, from `opens` seconds after each midnight."""
+
+    opens: float
+    step: float
+    intervals: int
+
+    @classmethod
+    def of(cls, hours: Hours, interval: Any) -> "Grid":
+        opens, closes = (edge.total_seconds() for edge in opening_hours(hours))
+        step = seconds("interval", interval)
+        if step % 60 or (closes - opens) % step:
+            raise QlibError(
+                f"interval must be whole minutes that divide the hours {clock_text(opens)}-"
+                f"{clock_text(closes)} exactly, and {step / 60:g} minutes do not. Change either."
+            )
+        if (closes - opens) / step > MOST_INTERVALS:
+            raise QlibError(f"A day may have {MOST_INTERVALS} intervals. Use a longer interval.")
+        return cls(opens, step, round((closes - opens) / step))
+
+    @property
+    def length(self) -> float:
+        return self.step * self.intervals
+
+    @property
+    def hours(self) -> tuple[str, str]:
+        return clock_text(self.opens), clock_text(self.opens + self.length)
+
+    @property
+    def labels(self) -> list[str]:
+        return [clock_text((self.opens + self.step * t) % DAY) for t in range(self.intervals)]
+
+    def times(self, days: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        """The start of every interval of these days."""
+        offsets = pd.to_timedelta(self.opens + self.step * np.arange(self.intervals), unit="s")
+        return wall_clock(np.add.outer(days.to_numpy(), offsets.to_numpy()).ravel())
+
+    def place(self, times: Any) -> tuple[pd.DatetimeIndex, np.ndarray]:
+        """The day of each time and the seconds since it opened: `length` or more once closed."""
+        shifted = wall_clock(times) - pd.Timedelta(seconds=self.opens)
+        days = shifted.normalize()
+        return days, np.asarray((shifted - days).total_seconds())
+
+
+class Counts(NamedTuple):
+    """Calls and the share of each interval that was observed, (day, interval), with cautions."""
+
+    days: pd.DatetimeIndex
+    calls: np.ndarray
+    exposure: np.ndarray
+    notes: list[str]
+
+
+def dated(log: pd.DataFrame) -> pd.DataFrame:
+    """The rows of a log that have a date and time of arrival, of which there must be some."""
+    if log["arrival"].isna().all():
+        raise QlibError("Planning needs arrival times, and this log has none.")
+    if not pd.api.types.is_datetime64_any_dtype(log["arrival"]):
+        raise QlibError(
+            "This log's times are plain numbers, so it shows no time of day or day of the week. "
+            "Give dates, or fit qlib.modulated and pass that to qlib.planning.staff_long_run."
+        )
+    return log[log["arrival"].notna()]
+
+
+def is_counts(log: pd.DataFrame) -> bool:
+    """Whether rows are intervals, and not callers who happen to have a column named `count`."""
+    return "count" in log and ("end" not in log or bool(log["end"].isna().all()))
+
+
+def choose_grid(log: pd.DataFrame, hours: Hours | None, interval: Any) -> Grid:
+    """The grid asked for. By default: half hours, over the hours that hold all but stray calls."""
+    if interval is None:
+        own = _row_length(log) if is_counts(log) else _coarse_tick(log) or 1800.0
+        interval = pd.Timedelta(seconds=own if 1800 % own else 1800)
+    if hours is not None:
+        return Grid.of(hours, interval)
+    step = seconds("interval", interval)
+    _, offset = Grid(0.0, DAY, 1).place(log["arrival"])
+    phase = offset.min() % _row_length(log) if is_counts(log) else 0.0
+    weights = log["count"].to_numpy(float) if is_counts(log) else None
+    totals = np.cumsum(np.bincount(((offset - phase) // step).astype(int), weights))
+    first = np.searchsorted(totals, _STRAYS * totals[-1], side="right") if totals[-1] else 0
+    last = np.searchsorted(totals, (1 - _STRAYS) * totals[-1])
+    return Grid.of([clock_text(phase + step * edge) for edge in (first, last + 1)], interval)
+
+
+def count_calls(log: pd.DataFrame, grid: Grid) -> Counts:
+    """Count the calls on each day that has any within the grid's hours."""
+    day, offset = grid.place(log["arrival"])
+    weights = log["count"].fillna(0).to_numpy(float) if is_counts(log) else np.ones(len(log))
+    inside = offset < grid.length
+    days = day[inside & (weights > 0)].unique().sort_values()
+    span = "-".join(grid.hours)
+    if days.empty:
+        raise QlibError(f"Nobody arrives within the hours {span}. Check the hours and time zone.")
+    if len(days) > MOST_DAYS:
+        raise QlibError(f"The log has {len(days):,} days; keep the latest {MOST_DAYS:,} or fewer.")
+    row = days.get_indexer(day)
+    used = inside & (row >= 0)
+    cell = row * grid.intervals + (offset // grid.step).astype(int)
+    shape = (len(days), grid.intervals)
+    calls = np.bincount(cell[used], weights[used], shape[0] * shape[1]).reshape(shape)
+    notes = []
+    if outside := weights[~inside].sum():
+        notes.append(f"{outside:,.0f} call(s) outside the hours {span} are not in the forecast.")
+    calendar = pd.date_range(days[0], days[-1])
+    if silent := calendar.day_of_week.isin(days.day_of_week).sum() - len(days):
+        notes.append(
+            f"{silent:,} day(s) with no calls, on weekdays that are otherwise open, count as "
+            "closed or missing. If they were open and quiet, the forecast is too high."
+        )
+    if not is_counts(log):
+        if (tick := _coarse_tick(log)) and grid.step % tick:
+            raise QlibError(
+                f"The arrival times are rounded to {tick / 60:g} minutes, so they cannot be shared "
+                f"among intervals of {grid.step / 60:g} minutes. Make `interval` a multiple of it."
+            )
+        return Counts(days, calls, np.ones(shape), notes)
+
+    length = _row_length(log)
+    if grid.step % length or (offset[used] % length).any():
+        raise QlibError(
+            f"The file counts calls every {length / 60:g} minutes, which does not fit intervals of "
+            f"{grid.step / 60:g} minutes from {grid.hours[0]}. Change `interval` or `hours`."
+        )
+    listed = used & log["count"].notna().to_numpy() & ~log["arrival"].duplicated().to_numpy()
+    exposure = np.bincount(cell[listed], minlength=calls.size).reshape(shape) * length / grid.step
+    if (exposure < 1).any():
+        # Many exports leave out empty intervals. They list counts near zero but never zero itself.
+        omitted = 0 < weights.min() <= 2
+        meaning = "empty, since the file never lists a zero" if omitted else "not observed"
+        notes.append(f"Intervals that the file does not list are taken as {meaning}.")
+        exposure = np.ones(shape) if omitted else exposure
+    return Counts(days, calls, np.minimum(exposure, 1.0), notes)
+
+
+def _coarse_tick(log: pd.DataFrame) -> float:
+    """The seconds that arrival times were rounded to, if that is whole minutes; otherwise 0."""
+    # A handful of times can share a large factor by chance.
+    tick = _row_length(log) if log["arrival"].nunique() >= 12 else 0.0
+    return 0.0 if tick % 60 else tick
+
+
+def _row_length(log: pd.DataFrame) -> float:
+    """The seconds that one row of a file of counts covers."""
+    stamps = wall_clock(log["arrival"]).unique().sort_values()
+    if len(stamps) < 2:
+        raise QlibError("One interval is too few to plan from. Give the counts of a day or more.")
+    gaps = np.round((stamps[1:] - stamps[:-1]).total_seconds()).astype(int)
+    return float(min(max(np.gcd.reduce(gaps), 1), DAY))

@@ -1,0 +1,69 @@
+"""The service and abandonment rates that a plan uses, and how sure they are."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qlib.planning._data import laws
+from qlib.planning._data.grid import is_counts, seconds
+
+
+class Times:
+    """Handling time and patience, from the arguments or else from the log."""
+
+    def __init__(self, log: pd.DataFrame, handling_time: Any, patience: Any) -> None:
+        self.service_law = self.patience_law = laws.EXPONENTIAL
+        self.spread = 0.0
+        self.notes: list[str] = []
+        # Each rate is (mean per second, gamma shape), with an infinite shape if it was given.
+        self.known: dict[str, tuple[float, float]] = {}
+        if is_counts(log):
+            self._read_counts(log)
+        else:
+            self._read_calls(laws.durations(log))
+        if handling_time is not None:
+            self.known["service_rate"] = 1 / seconds("handling_time", handling_time), np.inf
+        if patience is not None:
+            self.known["abandonment_rate"] = 1 / seconds("patience", patience), np.inf
+            self.patience_law = laws.EXPONENTIAL
+        if "service_rate" not in self.known:
+            self.notes.append(
+                "The log does not show how long calls take, so it gives a forecast but no "
+                'staffing. Give a handling_time, such as "3min".'
+            )
+        elif "abandonment_rate" not in self.known:
+            self.notes.append(
+                "The log shows nobody giving up, so plans assume that callers wait for ever, "
+                'which errs towards more agents. Give a patience, such as "5min", to change that.'
+            )
+
+    def _read_calls(self, seen: laws.Durations) -> None:
+        if seen.service.sum() > 0:
+            mean, count = seen.service.mean(), len(seen.service)
+            # The mean's own standard error, which an exponential likelihood would get wrong.
+            relative_variance = (seen.service.var() * count / mean**2 + 1) / (count + 1)
+            self.known["service_rate"] = 1 / mean, count / relative_variance
+            self.service_law = laws.service_table(seen)
+            self.spread = laws.day_to_day_spread(seen)
+        if (quits := seen.abandoned.sum()) and seen.wait.sum() > 0:
+            self.known["abandonment_rate"] = quits / seen.wait.sum(), quits
+            self.patience_law = laws.patience_table(seen)
+
+    def _read_counts(self, log: pd.DataFrame) -> None:
+        if "handling_time" not in log:
+            return
+        column = log["handling_time"]
+        means = (column.dt.total_seconds() if column.dtype.kind == "m" else column).to_numpy(float)
+        calls = log["count"].to_numpy(float)
+        used = (calls > 0) & (means > 0)
+        if used.any():
+            mean = np.average(means[used], weights=calls[used])
+            self.known["service_rate"] = 1 / mean, calls[used].sum()
+
+    def rates(self, size: tuple[int, ...], rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Independent draws of each known rate, per second."""
+        return {
+            name: mean * (rng.gamma(shape, 1 / shape, size) if shape < np.inf else np.ones(size))
+            for name, (mean, shape) in self.known.items()
+        }

@@ -1,0 +1,117 @@
+"""Telling closed hours and holidays from quiet ones, before the model sees the counts."""
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage
+
+from qlib.planning._data.grid import Counts, Grid
+from qlib.planning._forecast.density import WEEKDAYS
+
+# A stretch is closed if it brings under a tenth of the calls expected, and enough were expected.
+_SILENT_SHARE, _ENOUGH_CALLS = 0.1, 15.0
+_STRAY_SHARE = 0.02
+_NEAR_EMPTY_SHARE, _NEAR_EMPTY_CALLS = 0.05, 3.0
+_LONG_SECONDS = 3 * 3600
+_HOLIDAY_FACTOR, _HOLIDAY_SDS = 2.0, 4.0
+
+
+def screen(counts: Counts, grid: Grid) -> tuple[Counts, np.ndarray]:
+    """Give closed time no exposure and drop holidays; also say which (weekday, interval) open."""
+    closed = _closed_cells(counts, grid)
+    exposure = np.where(closed, 0.0, counts.exposure)
+    notes = list(counts.notes)
+    if closed.any():
+        notes.append(
+            f"{closed.sum() * grid.step / 3600:,.1f} nearly silent hours, with "
+            f"{counts.calls[closed].sum():,.0f} call(s) among them, count as closed, not as quiet."
+        )
+    unusual = _unusual_days(counts._replace(exposure=exposure))
+    if unusual.any():
+        dates = ", ".join(counts.days[unusual][:8].strftime("%a %d %b %Y"))
+        dates += f" and {unusual.sum() - 8} more" if unusual.sum() > 8 else ""
+        notes.append(
+            f"Left out as closed days, holidays or broken records, being so quiet: {dates}. "
+            "The forecast is for ordinary days."
+        )
+    kept = Counts(counts.days[~unusual], counts.calls[~unusual], exposure[~unusual], notes)
+    return kept, _usual_opening(kept)
+
+
+def near_empty(counts: Counts) -> np.ndarray:
+    """Intervals of the day that are open but all but unused, such as a bank's small hours.
+
+    A handful of calls there is a twentyfold surge, which the model would then expect at the peak.
+    """
+    usual = _usual_counts(counts)
+    return usual < min(_NEAR_EMPTY_SHARE * np.quantile(usual, 0.9), _NEAR_EMPTY_CALLS)
+
+
+def _usual_counts(counts: Counts) -> np.ndarray:
+    """The mean count of each interval, (interval,)."""
+    seen = counts.exposure.sum(axis=0)
+    return (counts.calls * (counts.exposure > 0)).sum(axis=0) / np.where(seen > 0, seen, 1)
+
+
+def _closed_cells(counts: Counts, grid: Grid) -> np.ndarray:
+    usual = _usual_counts(counts)
+    closed = np.zeros(counts.calls.shape, bool)
+    for run in _runs(usual == 0):
+        # Never a call, where even the quieter open intervals would have brought many.
+        expected = np.quantile(usual[usual > 0], 0.25) * counts.exposure[:, run].sum()
+        closed[:, run] = expected >= _ENOUGH_CALLS and (
+            len(counts.days) > 1 or _at_edge_or_long(run, grid)
+        )
+    # A day's size is judged by its busiest quarter, since the rest may be closed.
+    quarter = np.minimum(4 * (np.cumsum(usual) - usual / 2) / usual.sum(), 3).astype(int)
+    for day, calls in enumerate(counts.calls):
+        expected = usual * counts.exposure[day]
+        sizes = np.bincount(quarter, calls) / np.maximum(np.bincount(quarter, expected), 1e-9)
+        expected *= min(sizes.max(), 1.0)
+        for run in _runs(calls <= _SILENT_SHARE * expected + 1):
+            total = expected[run].sum()
+            if total >= _ENOUGH_CALLS and calls[run].sum() <= _SILENT_SHARE * total:
+                closed[day, run] |= _at_edge_or_long(run, grid)
+    return closed & (counts.exposure > 0)
+
+
+def _runs(mask: np.ndarray) -> list[slice]:
+    return [run for (run,) in ndimage.find_objects(ndimage.label(mask)[0])]
+
+
+def _at_edge_or_long(run: slice, grid: Grid) -> bool:
+    """A short silence in the middle of a day is a lull, which the model allows for."""
+    long = (run.stop - run.start) * grid.step >= _LONG_SECONDS
+    return long or run.start == 0 or run.stop == grid.intervals
+
+
+def _unusual_days(counts: Counts) -> np.ndarray:
+    """Days far below both the same weekday and the days around, by medians."""
+    calls = (counts.calls * (counts.exposure > 0)).sum(axis=1)
+    # A few callers try even on a day that is always closed.
+    strays = calls < min(_STRAY_SHARE * np.quantile(calls, 0.75), _ENOUGH_CALLS)
+    if len(calls) < 4:
+        return strays
+    level = pd.Series(np.log((calls + 0.5) / (counts.exposure @ _usual_counts(counts) + 0.5)))
+    weekdays = level.groupby(counts.days.day_of_week)
+    # Of two such weekdays the busier is taken as usual, and a lone one is compared with all days.
+    usual = weekdays.transform("quantile", 0.5, interpolation="higher")
+    level -= usual.where(weekdays.transform("size") > 1, level.median())
+    level -= level.rolling(9, center=True, min_periods=1).median()
+    scatter = np.hypot(1.5 * level.abs().median(), 1 / np.sqrt(calls * np.exp(-level) + 1))
+    # A weekday seen once may simply be a quiet one, unless it has hardly a call.
+    lone = (weekdays.transform("size") == 1) & (calls >= _ENOUGH_CALLS)
+    low = -level > np.maximum(np.log(_HOLIDAY_FACTOR), _HOLIDAY_SDS * scatter)
+    return np.asarray(low & ~lone) | strays
+
+
+def _usual_opening(counts: Counts) -> np.ndarray:
+    seen = counts.exposure > 0
+    opening = np.tile(seen.mean(axis=0) >= seen.mean(axis=0).max() / 2, (WEEKDAYS, 1))
+    # The log may begin and end in mid-day, which says nothing of that weekday's hours.
+    cut = np.zeros(seen.shape, bool)
+    cut[0], cut[-1] = ~np.maximum.accumulate(seen[0]), ~np.maximum.accumulate(seen[-1, ::-1])[::-1]
+    for weekday in np.unique(counts.days.day_of_week):
+        same = counts.days.day_of_week == weekday
+        votes = (~cut[same]).sum(axis=0)
+        opening[weekday] = np.where(votes, seen[same].sum(axis=0) >= votes / 2, opening[weekday])
+    return opening

@@ -1,0 +1,1 @@
+"""From a forecast and a target to the agents needed."""

@@ -1,0 +1,86 @@
+"""Saved fits open whole, now and in every later version."""
+
+import shutil
+import warnings
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+
+import qlib
+from qlib._core.storage import FORMAT_VERSION
+from tests.release.fits import MODELS, decision, fresh_fit
+from tests.toys import toy_fit
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@pytest.mark.filterwarnings("ignore::qlib.QlibWarning")
+@pytest.mark.parametrize("model", MODELS)
+def test_a_fit_reloads_whole_and_gives_the_same_plan(model, tmp_path):
+    fit = fresh_fit(model)
+    fit.save(tmp_path / "fit.nc")
+    loaded = qlib.load(tmp_path / "fit.nc")
+    for group in ("posterior", "data", "latent", "sample_stats"):
+        xr.testing.assert_identical(getattr(loaded, group), getattr(fit, group))
+    assert (loaded.model, loaded.notes) == (model, fit.notes)
+    np.testing.assert_equal(loaded.info, fit.info)
+    assert decision(loaded) == decision(fit)
+    loaded.save(tmp_path / "again.nc")
+    assert qlib.load(tmp_path / "again.nc").posterior.identical(fit.posterior)
+
+
+@pytest.mark.filterwarnings("ignore::qlib.QlibWarning")
+@pytest.mark.parametrize("model", MODELS)
+def test_a_file_in_format_1_opens_here_and_in_arviz(model):
+    file = FIXTURES / f"{model}-format-1.nc"
+    fit = qlib.load(file)
+    assert fit.model == model
+    assert 0 < decision(fit) < np.inf
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz
+    theirs = arviz.from_netcdf(file)
+    np.testing.assert_array_equal(theirs.posterior["arrival_rate"], fit["arrival_rate"])
+    assert arviz.ess(fit.posterior[["arrival_rate"]])["arrival_rate"].max() > 1
+
+
+def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
+    toy_fit().save(tmp_path / "fit.nc")
+    earlier = (tmp_path / "fit.nc").read_bytes()
+
+    def disk_full(self, path, **options):
+        Path(path).write_bytes(b"half")
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", disk_full)
+    with pytest.raises(qlib.QlibError, match="No space left"):
+        toy_fit(seed=2).save(tmp_path / "fit.nc")
+    assert {file.name: file.read_bytes() for file in tmp_path.iterdir()} == {"fit.nc": earlier}
+
+
+@pytest.mark.parametrize("damage", ["empty", "cut short", "text", "one bit", "foreign"])
+def test_a_damaged_file_is_refused(damage, tmp_path):
+    file, fit = tmp_path / "fit.nc", toy_fit()
+    fit.save(file)
+    content = bytearray(file.read_bytes())
+    content[content.index(fit["x"].to_numpy()[1, 5].tobytes())] ^= 1
+    versions = {"empty": b"", "cut short": content[:-5000], "text": b"a,b\n", "one bit": content}
+    if damage == "foreign":
+        fit.posterior.to_netcdf(file, engine="h5netcdf")
+    else:
+        file.write_bytes(versions[damage])
+    with pytest.raises(qlib.QlibError, match="damaged, or is not a saved fit"):
+        qlib.load(file)
+
+
+def test_a_newer_or_missing_file_is_named(tmp_path):
+    file = shutil.copy(FIXTURES / "mg1-format-1.nc", tmp_path / "fit.nc")
+    with h5py.File(file, "r+") as opened:
+        opened.attrs["qlib_format"] = FORMAT_VERSION + 1
+    with pytest.raises(qlib.QlibError, match="Upgrade qlib"):
+        qlib.load(file)
+    with pytest.raises(qlib.QlibError, match="no saved fit at"):
+        qlib.load(tmp_path / "other.nc")
