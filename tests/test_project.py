@@ -9,6 +9,8 @@ import matplotlib.pyplot as plt
 import pytest
 import yaml
 
+import qlib
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(
@@ -30,6 +32,17 @@ def test_the_conda_environment_matches_pyproject():
     *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
     extras = {f"python{project['requires-python']}", "make", "pip", "--editable ."}
     assert {*conda, *pip["pip"]} == wanted | extras
+
+
+def test_the_citation_names_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == qlib.__version__
+
+
+@pytest.mark.parametrize(
+    "source", sorted(ROOT.glob("notebooks/reports/*.py")), ids=lambda path: path.stem
+)
+def test_a_report_is_short_enough_only_to_present(source):
+    assert len(source.read_text("utf-8").splitlines()) <= 300
 
 
 @pytest.mark.parametrize("source", NOTEBOOKS, ids=lambda path: path.stem)
