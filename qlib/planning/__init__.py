@@ -1,12 +1,14 @@
 """From a log to tomorrow's staffing: `fit`, `forecast`, `staff`, then `check` and `backtest`."""
 
+from qlib._core.checks import Checks
+from qlib._released import keep_released
 from qlib.planning._checks.backtest import Backtest, backtest
-from qlib.planning._checks.check import Checks, check
+from qlib.planning._checks.check import check
 from qlib.planning._checks.replay import effective_agents, replay
 from qlib.planning._forecast.fit import fit
 from qlib.planning._forecast.forecast import forecast, scenario
 from qlib.planning._forecast.likelihood import log_likelihood
-from qlib.planning._plots import plot_plan, plot_profile
+from qlib.planning._plots import plot_forecast, plot_long_run, plot_plan, plot_profile
 from qlib.planning._staffing.days import compare_schedules, evaluate, simulate
 from qlib.planning._staffing.long_run import staff_long_run
 from qlib.planning._staffing.staff import staff
@@ -27,6 +29,8 @@ __all__ = [
     "fit",
     "forecast",
     "log_likelihood",
+    "plot_forecast",
+    "plot_long_run",
     "plot_plan",
     "plot_profile",
     "replay",
@@ -35,3 +39,5 @@ __all__ = [
     "staff",
     "staff_long_run",
 ]
+
+keep_released(globals())

@@ -1,10 +1,11 @@
-"""The figures of planning: a plan, a fitted profile, a backtest and the checks."""
+"""The figures of planning: a forecast, a plan, a fitted profile, a backtest and the checks."""
 
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
@@ -12,9 +13,9 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from qlib import plots
-from qlib._core.errors import QlibError
+from qlib._core.errors import QlibError, share
 from qlib._core.fit import Fit, expect
-from qlib.planning._data import laws as _laws
+from qlib.planning._data import laws
 
 BLUE, VERMILION, GREEN, _, _, SKY, GREY = plots.COLOURS
 _MOST_LABELS = 10
@@ -43,6 +44,37 @@ def _day_axis(ax: Axes, times: pd.Series) -> np.ndarray:
         ax.set_xlabel("opening hours of each day")
     ax.set_xlim(0, len(stamps))
     return np.arange(len(stamps) + 1)
+
+
+def plot_forecast(forecast: xr.Dataset) -> Figure:
+    """Draw the calls to expect from a `forecast` or `scenario`: their median and 90% range."""
+    arrivals = forecast.get("arrivals") if isinstance(forecast, xr.Dataset) else None
+    if arrivals is None or arrivals.dims != ("draw", "time") or not arrivals.size:
+        raise QlibError(
+            "This needs the result of qlib.planning.forecast or scenario, with dims (draw, time)."
+        )
+    figure, (ax,) = plots.panels(1, height=2.9)
+    edges = _day_axis(ax, forecast.get_index("time").to_series())
+    low, middle, high = np.quantile(arrivals, [0.05, 0.5, 0.95], axis=0)
+    ax.stairs(high, edges, baseline=low, fill=True, color=BLUE, alpha=0.2, linewidth=0)
+    ax.stairs(middle, edges, baseline=None, color=BLUE, linewidth=1.4)
+    ax.set(title="The calls to expect, with a 90% range", ylabel="calls per interval")
+    ax.set_ylim(bottom=0)
+    return figure
+
+
+def plot_long_run(result: xr.Dataset, probability: float = 0.9) -> Figure:
+    """Draw each team's chance from `staff_long_run`, beside the `probability` that was asked."""
+    if not isinstance(result, xr.Dataset) or not {"needed", "chance"} <= set(result):
+        raise QlibError("This needs the result of qlib.planning.staff_long_run.")
+    share("probability", probability)
+    agents, needed = result["agents"].to_numpy(), result["needed"].item()
+    figure, (ax,) = plots.panels(1, height=2.3)
+    ax.bar(agents, result["chance"], color=[BLUE if team == needed else GREY for team in agents])
+    ax.axhline(probability, color="black", linestyle="--", linewidth=1)
+    ax.set(title="Enough agents bring the chance up to the dashed line", xlabel="agents")
+    ax.set(xticks=agents, ylabel="chance of meeting the target", ylim=(0, 1))
+    return figure
 
 
 def plot_plan(plan: pd.DataFrame) -> Figure:
@@ -196,18 +228,18 @@ def _gaps(ax: Axes, residuals: np.ndarray) -> None:
     ax.set_ylabel("the log (mean gaps)")
 
 
-def _service(ax: Axes, seen: _laws.Durations) -> None:
+def _service(ax: Axes, seen: laws.Durations) -> None:
     times = np.linspace(0, np.quantile(seen.service, 0.95), 200)
     longer = 1 - np.searchsorted(np.sort(seen.service), times, side="right") / len(seen.service)
     ax.plot(times, longer, color="black", label="the log")
-    laws = _laws.service_laws(seen).items()
-    for (name, law), colour, style in zip(laws, (VERMILION, GREEN), ("--", ":"), strict=True):
+    rivals = laws.service_laws(seen).items()
+    for (name, law), colour, style in zip(rivals, (VERMILION, GREEN), ("--", ":"), strict=True):
         ax.plot(times, law.sf(times), style, color=colour, label=name)
     ax.set(title="How long calls last", xlabel="handling time (s)", ylabel="share lasting longer")
 
 
-def _patience(ax: Axes, seen: _laws.Durations) -> None:
-    times, holding = _laws.kaplan_meier(seen)
+def _patience(ax: Axes, seen: laws.Durations) -> None:
+    times, holding = laws.kaplan_meier(seen)
     shown = times <= np.quantile(seen.wait[seen.abandoned], 0.98)
     times, holding = np.r_[0, times[shown]], np.r_[1, holding[shown]]
     ax.step(times, holding, where="post", color="black", label="Kaplan-Meier")

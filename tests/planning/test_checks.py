@@ -8,7 +8,7 @@ import qlib
 from qlib import planning
 from qlib.planning._checks.replay import overall
 from qlib.planning._checks.residuals import gap_residuals
-from qlib.planning._data import laws as _laws
+from qlib.planning._data import laws
 from qlib.planning._data.grid import Grid
 from tests.planning.centres import DAYS, HOURS, PROFILE, centre, counts_of, quick_fit
 
@@ -32,27 +32,27 @@ def close_figures():
 
 
 def verdicts(log):
-    return planning.check(log, quick_fit(log, hours=HOURS), seed=1).table
+    return planning.check(quick_fit(log, hours=HOURS), seed=1).table
 
 
 def test_a_textbook_centre_passes_every_check(log, fit):
-    checks = planning.check(log, fit, seed=1)
+    checks = planning.check(fit, seed=1)
     assert set(checks.table["verdict"]) == {"fits"}
     assert len(checks.plot().axes) == 6
 
 
 def test_other_laws_are_found_and_used():
-    laws = {"service_law": stats.lognorm(0.3), "patience_law": stats.weibull_min(3)}
-    log = planning.simulate(centre(patience="1min", **laws), 5, seed=1)
+    shapes = {"service_law": stats.lognorm(0.3), "patience_law": stats.weibull_min(3)}
+    log = planning.simulate(centre(patience="1min", **shapes), 5, seed=1)
     fit = quick_fit(log)
-    table = planning.check(log, fit, planning.Target(abandonment=0.05), seed=1).table
+    table = planning.check(fit, target=planning.Target(abandonment=0.05), seed=1).table
     assert table["verdict"][["handling times", "patience"]].tolist() == ["allowed for"] * 2
     assert "matters" in table["meaning"]["patience"]
     ahead = planning.forecast(fit, 3, seed=1)
     patience = np.median(ahead["patience_law"]) * float(ahead["patience"].mean())
-    law, quits = laws["patience_law"], (log["outcome"] == "abandoned").sum()
+    law, quits = shapes["patience_law"], (log["outcome"] == "abandoned").sum()
     assert abs(law.cdf(patience / 60 * law.mean()) - 0.5) < 4 * 0.5 / np.sqrt(quits)
-    spread, served = laws["service_law"].std() / laws["service_law"].mean(), len(log) - quits
+    spread, served = shapes["service_law"].std() / shapes["service_law"].mean(), len(log) - quits
     assert abs(ahead["service_law"].std() / spread - 1) < 4 / np.sqrt(served)
 
 
@@ -63,9 +63,9 @@ def test_tests_of_shape_seldom_cry_wolf_on_rounded_stamps():
         service, wait = (
             np.floor(t + rng.random(2000)) for t in (service, np.minimum(patience, offered))
         )
-        seen = _laws.Durations(service, np.ones(2000, int), wait, patience < offered, 1.0)
+        seen = laws.Durations(service, np.ones(2000, int), wait, patience < offered, 1.0)
         alarms.append(
-            [not _laws.service_is_exponential(seen), not _laws.patience_is_exponential(seen)]
+            [not laws.service_is_exponential(seen), not laws.patience_is_exponential(seen)]
         )
     assert np.sum(alarms, axis=0).max() <= stats.binom.isf(1e-4, 200, 0.01)
 
@@ -113,14 +113,14 @@ def test_replay_is_unbiased_with_the_true_agents(redraw):
     days = pd.bdate_range("2030-01-07", periods=60)
     log = planning.simulate(centre(days), 5, seed=2)
     fit = quick_fit(log, draws=20, states=1)
-    table = planning.replay(log, fit, 5, redraw_service=redraw, runs=20, seed=1)
+    table = planning.replay(fit, agents=5, redraw_service=redraw, runs=20, seed=1)
     for name in ("abandonment", "mean_wait_seconds"):
         errors = table[f"replayed_{name}"] - table[f"observed_{name}"]
         assert abs(errors.mean()) < 4 * errors.sem()
 
 
 def test_replay_fails_with_the_wrong_agents(log, fit):
-    assert (overall(planning.replay(log, fit, 7, seed=1))["ratio"] < 0.5).all()
+    assert (overall(planning.replay(fit, agents=7, seed=1))["ratio"] < 0.5).all()
 
 
 def test_backtest_never_sees_the_later_days(log):

@@ -16,7 +16,7 @@ from qlib._time.windows import Hours
 from qlib.logs import as_log
 from qlib.planning import _plots
 from qlib.planning._checks.replay import overall, replay
-from qlib.planning._data.grid import choose_grid, count_calls, dated, is_counts, wall_clock
+from qlib.planning._data.grid import count_on_grid, dated, is_counts, wall_clock
 from qlib.planning._forecast.fit import fit as fit_profile
 from qlib.planning._forecast.forecast import forecast
 
@@ -66,15 +66,15 @@ def backtest(
     All are forecast from one fit, so the last is as far ahead as the held-back days are long.
     """
     log, seed, tail = dated(as_log(log)), resolve_seed(seed), (1 - share("level", level)) / 2
-    grid = choose_grid(log, hours, interval)
-    counts = count_calls(log, grid)
+    grid, counts = count_on_grid(log, hours, interval)
     held = max(1, round(len(counts.days) / 3)) if days is None else whole("days", days)
     if len(counts.days) - held < _FEWEST_DAYS:
         raise QlibError(
             f"A backtest needs {_FEWEST_DAYS} days to fit and {held} to hold back, but the log has "
             f"{len(counts.days)}. Give a longer log."
         )
-    later = np.asarray(grid.place(log["arrival"])[0] >= counts.days[-held])
+    arrival = wall_clock(log["arrival"])
+    later = np.asarray(arrival >= grid.times(counts.days[-held:])[0])
     options: dict[str, Any] = {"seed": seed, "progress": progress, "executor": executor}
     fit = fit_profile(log[~later], states, hours=grid.hours, interval=f"{grid.step}s", **options)
     ahead = forecast(fit, counts.days[-held:], seed=seed, draws=4000)
@@ -91,7 +91,7 @@ def backtest(
     scored = (
         (ahead["expected"].max("draw").to_numpy() > 0)
         & (counts.exposure[-held:].ravel() == 1)
-        & np.asarray(table["time"] <= wall_clock(log["arrival"]).max())
+        & np.asarray(table["time"] <= arrival.max())
     )
     if not scored.any():
         raise QlibError("The later days share no opening hours with the earlier ones. Hold more.")
@@ -101,7 +101,7 @@ def backtest(
     answered = not is_counts(log) and log["start"][later].notna().any()
     replayed = None
     if answered and "service_rate" in fit.posterior:
-        replayed = overall(replay(log[later], fit, seed=seed))
+        replayed = overall(replay(fit, log[later], seed=seed))
     return Backtest(
         fit, level, table[scored].reset_index(drop=True), pd.DataFrame(scores).T, replayed
     )

@@ -1,92 +1,102 @@
 """Does the model fit? Five checks, each ending in what it means for the plan."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.figure import Figure
 from scipy import stats
 
+from qlib._core.checks import ALLOWED_FOR, CAUTION, FITS, UNTESTED, Checks, Finding
 from qlib._core.fit import Fit, expect
 from qlib._core.tasks import resolve_seed
-from qlib.logs import as_log
 from qlib.planning import _plots
 from qlib.planning._checks.replay import overall, replay
 from qlib.planning._checks.residuals import count_residuals, gap_residuals
 from qlib.planning._data import laws
-from qlib.planning._data.grid import Grid, dated, is_counts
+from qlib.planning._data.calls import calls_of
+from qlib.planning._data.grid import Grid, is_counts
 from qlib.planning._forecast.forecast import forecast
 from qlib.planning._staffing.days import busiest, split_days
 from qlib.planning._staffing.staff import SIMULATED_CALLS_A_DAY, staff
 from qlib.planning._staffing.targets import DEFAULT_TARGET, Costs, Target
 
-FITS, ALLOWED_FOR, CAUTION, UNTESTED = "fits", "allowed for", "caution", "not tested"
 _FEWEST = 30
 # A large log shows departures from Poisson that are far too small to move a queue.
 _HARMLESS_DISTANCE = 0.03
 _REPLAY_TOLERANCE = 0.25
 
 
+# Each check's name, and the code of the note that it gives if it fails.
+_CODES = {
+    "calls per interval": "bursts",
+    "gaps between calls": "bursts",
+    "handling times": "service_shape",
+    "patience": "patience_shape",
+    "replay": "replay",
+}
+
+
 class _Result(NamedTuple):
+    """A `Finding` without its name. `code` is given only where it is not the check's usual one."""
+
     verdict: str
     finding: str
     meaning: str
-
-
-@dataclass(frozen=True, eq=False)
-class Checks:
-    """`table` has a row per check: its `verdict`, the `finding`, and the `meaning` for the plan.
-
-    A verdict is "fits", "allowed for" (the textbook law fails and plans use a better one),
-    "caution" or "not tested".
-    """
-
-    table: pd.DataFrame
-    _evidence: dict[str, Any] = field(repr=False)
-
-    def plot(self) -> Figure:
-        """A panel for each check that could be made."""
-        return _plots.checks(self._evidence)
+    code: str | None = None
 
 
 def check(
-    log: Any,
     fit: Fit,
+    log: Any = None,
     target: Target | Costs = DEFAULT_TARGET,
     *,
     probability: float = 0.9,
     seed: int | None = None,
 ) -> Checks:
-    """Test a fit against the log that it came from.
+    """Test a fit against the calls that it came from.
 
-    `target` and `probability` are those of the plan: where service or patience is not exponential,
-    the log's busiest day is planned both ways to show what difference that makes.
+    Args:
+        log: The log that was fitted. It is needed only for a saved fit that does not hold its
+            calls, of which only the counts per interval can otherwise be tested.
+        target, probability: Those of the plan. Where service or patience is not exponential, the
+            log's busiest day is planned both ways to show what difference that makes.
+
+    Returns:
+        Five findings, each with its meaning for the plan. A verdict is "fits", "allowed for" (the
+        textbook law fails and plans use a better one), "caution" or "not tested".
     """
-    log, fit, seed = dated(as_log(log)), expect(fit, "planning"), resolve_seed(seed)
+    fit, seed = expect(fit, "planning"), resolve_seed(seed)
+    calls = calls_of(fit, log)
     rng, evidence = np.random.default_rng(seed), dict[str, Any]()
-    effect = _Effect(fit, target, probability, seed)
     results = {"calls per interval": _counts(fit, rng, evidence)}
-    if is_counts(log):
+    if calls is None and fit.info.get("rows") != "counts":
+        lacks = "This fit does not hold its calls. Give the log that it came from as `log`."
+    elif calls is None or is_counts(calls):
         lacks = "A file of counts does not show single calls."
-        results["gaps between calls"] = _Result(UNTESTED, lacks, _ASSUMED["gaps"])
     else:
         lacks, grid = "The log has no answer times.", Grid(**fit.info["grid"])
-        results["gaps between calls"] = _gaps(gap_residuals(log, grid, rng), evidence)
-    if is_counts(log) or not (seen := laws.durations(log)).service.sum():
-        for name in ("handling times", "patience", "replay"):
-            results[name] = _Result(UNTESTED, lacks, _ASSUMED[name])
-    else:
-        results["handling times"] = _service(seen, effect, evidence)
-        results["patience"] = _patience(seen, effect, evidence)
-        results["replay"] = _replay(replay(log, fit, runs=50, seed=seed), seen, evidence)
-    return Checks(pd.DataFrame(list(results.values()), list(results)), evidence)
+        results["gaps between calls"] = _gaps(gap_residuals(calls, grid, rng), evidence)
+        if (seen := laws.durations(calls)).service.sum():
+            effect = _Effect(fit, target, probability, seed)
+            results["handling times"] = _service(seen, effect, evidence)
+            results["patience"] = _patience(seen, effect, evidence)
+            replayed = replay(fit, log, runs=50, seed=seed)
+            results["replay"] = _replay(replayed, seen, evidence)
+    findings = []
+    for name, usual_code in _CODES.items():
+        found = results.get(name) or _Result(UNTESTED, lacks, _ASSUMED[name])
+        code = found.code or usual_code
+        findings.append(Finding(name, code, found.verdict, found.finding, found.meaning))
+    return Checks(tuple(findings), partial(_plots.checks, evidence))
 
 
 _ASSUMED = {
-    "gaps": "The plan assumes that callers ring independently; bunched calls would wait longer.",
+    "gaps between calls": (
+        "The plan assumes that callers ring independently; bunched calls would wait longer."
+    ),
     "handling times": "The plan assumes exponential handling times, the usual choice.",
     "patience": "The plan takes any patience that it has as exponential.",
     "replay": "Compare the plan with the service that you really get before relying on it.",
@@ -148,7 +158,7 @@ def _counts(fit: Fit, rng: np.random.Generator, evidence: dict[str, Any]) -> _Re
 def _gaps(residuals: np.ndarray, evidence: dict[str, Any]) -> _Result:
     if len(residuals) < _FEWEST:
         finding = "The calls are too few, or their stamps too coarse, to test the gaps."
-        return _Result(UNTESTED, finding, _ASSUMED["gaps"])
+        return _Result(UNTESTED, finding, _ASSUMED["gaps between calls"])
     evidence["gaps"] = residuals
     test = stats.kstest(residuals, "expon")
     finding = (
@@ -159,9 +169,9 @@ def _gaps(residuals: np.ndarray, evidence: dict[str, Any]) -> _Result:
         return _Result(FITS, finding, "The plan is right to treat callers as independent.")
     if np.mean(residuals < 0.2) > stats.expon.cdf(0.2):
         meaning = "Calls come in bunches, so waits will be longer than the plan says."
-    else:
-        meaning = "Calls come more evenly than by chance, so the plan errs towards more agents."
-    return _Result(CAUTION, finding, meaning)
+        return _Result(CAUTION, finding, meaning)
+    meaning = "Calls come more evenly than by chance, so the plan errs towards more agents."
+    return _Result(CAUTION, finding, meaning, "even_arrivals")
 
 
 def _service(seen: laws.Durations, effect: _Effect, evidence: dict[str, Any]) -> _Result:

@@ -12,16 +12,16 @@ from qlib._time.clock import Clock
 from qlib._time.windows import Hours
 from qlib.logs import as_log
 from qlib.planning._data import laws
-from qlib.planning._data.grid import Grid, choose_grid, dated, is_counts, wall_clock
+from qlib.planning._data.calls import calls_of
+from qlib.planning._data.grid import Arrivals, Grid, choose_grid, dated, is_counts, wall_clock
 from qlib.planning._staffing import queue
 from qlib.planning._staffing.days import draw_times, schedule
 
 _AT_ONCE = 2_000_000  # simulated callers
 
 
-def with_answers(log: Any) -> pd.DataFrame:
-    """A dated log of calls that shows when they were answered."""
-    log = dated(as_log(log))
+def _with_answers(log: pd.DataFrame) -> pd.DataFrame:
+    """The log, which must be of calls and show when they were answered."""
     if is_counts(log) or log["start"].isna().all():
         raise QlibError(
             "This needs the time at which each call was answered, which the log does not have."
@@ -37,12 +37,15 @@ def effective_agents(log: Any, *, hours: Hours | None = None, interval: Any = No
     that is larger. An interval's figure is the average over its talk time, since breaks taken
     when it is quiet cost callers little. Agents who are never needed cannot be seen.
     """
-    log = with_answers(log)
-    return _effective(log, choose_grid(log, hours, interval))
+    log = _with_answers(dated(as_log(log)))
+    grid = choose_grid(Arrivals(log), hours, interval)
+    return _effective(log, grid, *grid.place(log["arrival"]))
 
 
-def _effective(log: pd.DataFrame, grid: Grid) -> pd.Series:
-    day, offset = grid.place(log["arrival"])
+def _effective(
+    log: pd.DataFrame, grid: Grid, day: pd.DatetimeIndex, offset: np.ndarray
+) -> pd.Series:
+    """`effective_agents`, given each call's day and its seconds since opening."""
     days = day[offset < grid.length].unique().sort_values()
     if days.empty:
         raise QlibError(f"Nobody arrives within the hours {'-'.join(grid.hours)}. Check them.")
@@ -86,8 +89,8 @@ def _fill_spells(busy: np.ndarray, waiting: np.ndarray, boundary: np.ndarray) ->
 
 
 def replay(
-    log: Any,
     fit: Fit,
+    log: Any = None,
     agents: Any = None,
     *,
     redraw_service: bool = False,
@@ -97,7 +100,7 @@ def replay(
     """Run a log's own calls through the simulator, with patience drawn from a fit.
 
     Args:
-        log: Calls with answer times. It need not be the log that was fitted.
+        log: Calls with answer times, such as those of later days. By default, the fit's own.
         agents: As for `evaluate`; by default, `effective_agents` of this log.
         redraw_service: Draw every handling time from the fit. Otherwise calls keep their own, and
             only those that were never answered get a drawn one.
@@ -106,14 +109,17 @@ def replay(
         For each day, the `calls`, and the `abandonment` and `mean_wait_seconds` of all callers,
         as `observed_` and as `replayed_` (the mean of the runs).
     """
-    log, fit = with_answers(log), expect(fit, "planning")
+    log = calls_of(expect(fit, "planning"), log)
+    if log is None:
+        raise QlibError("This fit holds no single calls. Give calls with answer times as `log`.")
+    log = _with_answers(log)
     grid, count = Grid(**fit.info["grid"]), whole("runs", runs)
     if "service_rate" not in fit.posterior:
         raise QlibError("This fit has no handling time. Fit a log with answer times, or give one.")
-    staffed = _effective(log, grid)
+    day, offset = grid.place(log["arrival"])
+    staffed = _effective(log, grid, day, offset)
     given = staffed if agents is None else agents
     schedules = schedule(given, pd.DatetimeIndex(staffed.index), grid.intervals)
-    day, offset = grid.place(log["arrival"])
     wait, abandoned = laws.waits(log)
     service = np.nan if redraw_service else laws.elapsed(log["start"], log["end"])
     columns = {"offset": offset, "wait": wait, "abandoned": abandoned, "service": service}
@@ -155,7 +161,7 @@ def _run(
 ) -> np.ndarray:
     """The simulator's five totals over this many runs of one day."""
     checkpoint()
-    unit = 1 / Clock.from_json(fit.info["clock"]).duration("second", "1s")
+    unit = Clock.from_json(fit.info["clock"]).seconds
     sizes = np.full(runs, len(calls))
 
     def drawn(law: str, rate: str) -> np.ndarray:

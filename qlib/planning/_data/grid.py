@@ -1,19 +1,23 @@
 """The intervals of a day, and a log's arrivals counted on them, by the clock on the wall."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qlib._core.errors import QlibError, positive
+from qlib._core.notes import Note
 from qlib._time.clock import Clock
+from qlib._time.units import UNITS
 from qlib._time.windows import Hours, opening_hours
 
-DAY = 86_400.0
+DAY = UNITS["day"].seconds
 MOST_INTERVALS = 288
 MOST_DAYS = 1100
-_STRAYS = 0.005
+_STRAYS = 0.005  # the share of the calls that default hours leave out, at each end of the day
+_HALF_HOUR = 1800.0
 
 
 def seconds(name: str, value: Any, *, zero: bool = False) -> float:
@@ -80,12 +84,16 @@ class Grid:
 
 
 class Counts(NamedTuple):
-    """Calls and the share of each interval that was observed, (day, interval), with cautions."""
+    """Calls and the share of each interval that was observed, (day, interval), with notes.
+
+    `last_day` is the day of the log's last row, even if that lies outside the hours.
+    """
 
     days: pd.DatetimeIndex
     calls: np.ndarray
     exposure: np.ndarray
-    notes: list[str]
+    last_day: pd.Timestamp
+    notes: list[Note]
 
 
 def dated(log: pd.DataFrame) -> pd.DataFrame:
@@ -105,28 +113,63 @@ def is_counts(log: pd.DataFrame) -> bool:
     return "count" in log and ("end" not in log or bool(log["end"].isna().all()))
 
 
-def choose_grid(log: pd.DataFrame, hours: Hours | None, interval: Any) -> Grid:
+class Arrivals:
+    """A dated log's rows on the wall clock: read once, to choose a grid and then to count on it."""
+
+    def __init__(self, log: pd.DataFrame) -> None:
+        self.log, self.counted = log, is_counts(log)
+        self.times = wall_clock(log["arrival"])
+        self.calls = log["count"].fillna(0).to_numpy(float) if self.counted else np.ones(len(log))
+
+    @cached_property
+    def _stamps(self) -> pd.DatetimeIndex:
+        return self.times.unique().sort_values()
+
+    @cached_property
+    def row_length(self) -> float:
+        """The seconds that one row of a file of counts covers: the stamps' common step."""
+        if len(self._stamps) < 2:
+            raise QlibError(
+                "One interval is too few to plan from. Give the counts of a day or more."
+            )
+        gaps = np.round((self._stamps[1:] - self._stamps[:-1]).total_seconds()).astype(int)
+        return float(min(max(np.gcd.reduce(gaps), 1), DAY))
+
+    @property
+    def coarse_tick(self) -> float:
+        """The seconds that arrival times were rounded to, if that is whole minutes; otherwise 0."""
+        # A handful of times can share a large factor by chance.
+        tick = self.row_length if len(self._stamps) >= 12 else 0.0
+        return 0.0 if tick % 60 else tick
+
+
+def count_on_grid(log: pd.DataFrame, hours: Hours | None, interval: Any) -> tuple[Grid, Counts]:
+    """Lay out the grid for a dated log, and count its calls on it."""
+    arrivals = Arrivals(log)
+    grid = choose_grid(arrivals, hours, interval)
+    return grid, _count_calls(arrivals, grid)
+
+
+def choose_grid(arrivals: Arrivals, hours: Hours | None, interval: Any) -> Grid:
     """The grid asked for. By default: half hours, over the hours that hold all but stray calls."""
     if interval is None:
-        own = _row_length(log) if is_counts(log) else _coarse_tick(log) or 1800.0
-        interval = pd.Timedelta(seconds=own if 1800 % own else 1800)
+        tick = arrivals.row_length if arrivals.counted else arrivals.coarse_tick or _HALF_HOUR
+        interval = pd.Timedelta(seconds=tick if _HALF_HOUR % tick else _HALF_HOUR)
     if hours is not None:
         return Grid.of(hours, interval)
     step = seconds("interval", interval)
-    _, offset = Grid(0.0, DAY, 1).place(log["arrival"])
-    phase = offset.min() % _row_length(log) if is_counts(log) else 0.0
-    weights = log["count"].to_numpy(float) if is_counts(log) else None
-    totals = np.cumsum(np.bincount(((offset - phase) // step).astype(int), weights))
+    time_of_day = np.asarray((arrivals.times - arrivals.times.normalize()).total_seconds())
+    phase = time_of_day.min() % arrivals.row_length if arrivals.counted else 0.0
+    totals = np.cumsum(np.bincount(((time_of_day - phase) // step).astype(int), arrivals.calls))
     first = np.searchsorted(totals, _STRAYS * totals[-1], side="right") if totals[-1] else 0
     last = np.searchsorted(totals, (1 - _STRAYS) * totals[-1])
     return Grid.of([clock_text(phase + step * edge) for edge in (first, last + 1)], interval)
 
 
-def count_calls(log: pd.DataFrame, grid: Grid) -> Counts:
+def _count_calls(arrivals: Arrivals, grid: Grid) -> Counts:
     """Count the calls on each day that has any within the grid's hours."""
-    day, offset = grid.place(log["arrival"])
-    weights = log["count"].fillna(0).to_numpy(float) if is_counts(log) else np.ones(len(log))
-    inside = offset < grid.length
+    day, offset = grid.place(arrivals.times)
+    log, weights, inside = arrivals.log, arrivals.calls, offset < grid.length
     days = day[inside & (weights > 0)].unique().sort_values()
     span = "-".join(grid.hours)
     if days.empty:
@@ -140,22 +183,24 @@ def count_calls(log: pd.DataFrame, grid: Grid) -> Counts:
     calls = np.bincount(cell[used], weights[used], shape[0] * shape[1]).reshape(shape)
     notes = []
     if outside := weights[~inside].sum():
-        notes.append(f"{outside:,.0f} call(s) outside the hours {span} are not in the forecast.")
+        text = f"{outside:,.0f} call(s) outside the hours {span} are not in the forecast."
+        notes.append(Note(text, "outside_hours", "info"))
     calendar = pd.date_range(days[0], days[-1])
     if silent := calendar.day_of_week.isin(days.day_of_week).sum() - len(days):
-        notes.append(
+        text = (
             f"{silent:,} day(s) with no calls, on weekdays that are otherwise open, count as "
             "closed or missing. If they were open and quiet, the forecast is too high."
         )
-    if not is_counts(log):
-        if (tick := _coarse_tick(log)) and grid.step % tick:
+        notes.append(Note(text, "closed_time", "info"))
+    if not arrivals.counted:
+        if (tick := arrivals.coarse_tick) and grid.step % tick:
             raise QlibError(
                 f"The arrival times are rounded to {tick / 60:g} minutes, so they cannot be shared "
                 f"among intervals of {grid.step / 60:g} minutes. Make `interval` a multiple of it."
             )
-        return Counts(days, calls, np.ones(shape), notes)
+        return Counts(days, calls, np.ones(shape), day.max(), notes)
 
-    length = _row_length(log)
+    length = arrivals.row_length
     if grid.step % length or (offset[used] % length).any():
         raise QlibError(
             f"The file counts calls every {length / 60:g} minutes, which does not fit intervals of "
@@ -167,22 +212,7 @@ def count_calls(log: pd.DataFrame, grid: Grid) -> Counts:
         # Many exports leave out empty intervals. They list counts near zero but never zero itself.
         omitted = 0 < weights.min() <= 2
         meaning = "empty, since the file never lists a zero" if omitted else "not observed"
-        notes.append(f"Intervals that the file does not list are taken as {meaning}.")
+        text = f"Intervals that the file does not list are taken as {meaning}."
+        notes.append(Note(text, "unlisted_intervals", "info"))
         exposure = np.ones(shape) if omitted else exposure
-    return Counts(days, calls, np.minimum(exposure, 1.0), notes)
-
-
-def _coarse_tick(log: pd.DataFrame) -> float:
-    """The seconds that arrival times were rounded to, if that is whole minutes; otherwise 0."""
-    # A handful of times can share a large factor by chance.
-    tick = _row_length(log) if log["arrival"].nunique() >= 12 else 0.0
-    return 0.0 if tick % 60 else tick
-
-
-def _row_length(log: pd.DataFrame) -> float:
-    """The seconds that one row of a file of counts covers."""
-    stamps = wall_clock(log["arrival"]).unique().sort_values()
-    if len(stamps) < 2:
-        raise QlibError("One interval is too few to plan from. Give the counts of a day or more.")
-    gaps = np.round((stamps[1:] - stamps[:-1]).total_seconds()).astype(int)
-    return float(min(max(np.gcd.reduce(gaps), 1), DAY))
+    return Counts(days, calls, np.minimum(exposure, 1.0), day.max(), notes)

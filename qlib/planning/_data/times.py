@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qlib._core.notes import Note
 from qlib.planning._data import laws
 from qlib.planning._data.grid import is_counts, seconds
 
@@ -15,7 +16,7 @@ class Times:
     def __init__(self, log: pd.DataFrame, handling_time: Any, patience: Any) -> None:
         self.service_law = self.patience_law = laws.EXPONENTIAL
         self.spread = 0.0
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         # Each rate is (mean per second, gamma shape), with an infinite shape if it was given.
         self.known: dict[str, tuple[float, float]] = {}
         if is_counts(log):
@@ -28,15 +29,17 @@ class Times:
             self.known["abandonment_rate"] = 1 / seconds("patience", patience), np.inf
             self.patience_law = laws.EXPONENTIAL
         if "service_rate" not in self.known:
-            self.notes.append(
+            text = (
                 "The log does not show how long calls take, so it gives a forecast but no "
                 'staffing. Give a handling_time, such as "3min".'
             )
+            self.notes.append(Note(text, "no_handling_time", "info"))
         elif "abandonment_rate" not in self.known:
-            self.notes.append(
+            text = (
                 "The log shows nobody giving up, so plans assume that callers wait for ever, "
                 'which errs towards more agents. Give a patience, such as "5min", to change that.'
             )
+            self.notes.append(Note(text, "no_patience", "info"))
 
     def _read_calls(self, seen: laws.Durations) -> None:
         if seen.service.sum() > 0:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
+from qlib._core.notes import Note
 from qlib.planning._data.grid import Counts, Grid
 from qlib.planning._forecast.density import WEEKDAYS
 
@@ -21,19 +22,22 @@ def screen(counts: Counts, grid: Grid) -> tuple[Counts, np.ndarray]:
     exposure = np.where(closed, 0.0, counts.exposure)
     notes = list(counts.notes)
     if closed.any():
-        notes.append(
+        text = (
             f"{closed.sum() * grid.step / 3600:,.1f} nearly silent hours, with "
             f"{counts.calls[closed].sum():,.0f} call(s) among them, count as closed, not as quiet."
         )
+        notes.append(Note(text, "closed_time", "info"))
     unusual = _unusual_days(counts._replace(exposure=exposure))
     if unusual.any():
         dates = ", ".join(counts.days[unusual][:8].strftime("%a %d %b %Y"))
         dates += f" and {unusual.sum() - 8} more" if unusual.sum() > 8 else ""
-        notes.append(
+        text = (
             f"Left out as closed days, holidays or broken records, being so quiet: {dates}. "
             "The forecast is for ordinary days."
         )
-    kept = Counts(counts.days[~unusual], counts.calls[~unusual], exposure[~unusual], notes)
+        notes.append(Note(text, "unusual_days", "info"))
+    usual = ~unusual
+    kept = Counts(counts.days[usual], counts.calls[usual], exposure[usual], counts.last_day, notes)
     return kept, _usual_opening(kept)
 
 

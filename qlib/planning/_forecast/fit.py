@@ -9,12 +9,14 @@ import xarray as xr
 
 from qlib._core.errors import QlibError, whole
 from qlib._core.fit import Fit, finish, labelled
+from qlib._core.notes import Note
 from qlib._core.tasks import checkpoint
 from qlib._inference.chains import Draws, run_chains
 from qlib._time.clock import Clock
 from qlib._time.windows import Hours
 from qlib.logs import as_log
-from qlib.planning._data.grid import Counts, Grid, choose_grid, count_calls, dated
+from qlib.planning._data.calls import kept_calls
+from qlib.planning._data.grid import Counts, Grid, count_on_grid, dated, is_counts
 from qlib.planning._data.times import Times
 from qlib.planning._forecast.closures import near_empty, screen
 from qlib.planning._forecast.density import (
@@ -72,9 +74,9 @@ def fit(
     if whole("states", states) > len(STATES):
         raise QlibError(f"states must be 1, 2 (surges) or 3 (surges and lulls), not {states}.")
     clock = Clock.of(log["arrival"], unit)
-    per_unit = 1 / clock.duration("second", "1s")
-    grid = choose_grid(log, hours, interval)
-    counts, opening = screen(count_calls(log, grid), grid)
+    per_unit = clock.seconds
+    grid, counts = count_on_grid(log, hours, interval)
+    counts, opening = screen(counts, grid)
     times = Times(log, handling_time, patience)
 
     idle = near_empty(counts)
@@ -113,7 +115,8 @@ def fit(
         "clock": clock.to_json(),
         "grid": vars(grid),
         "handling_spread": times.spread,
-        "last_day": str(grid.place(log["arrival"])[0].max().date()),
+        "last_day": str(counts.last_day.date()),
+        "rows": "counts" if is_counts(log) else "calls",
     }
     data = xr.Dataset(
         {
@@ -121,6 +124,7 @@ def fit(
             "exposure": (("day", "interval"), counts.exposure),
             "service_law": ("quantile", times.service_law),
             "patience_law": ("quantile", times.patience_law),
+            **kept_calls(log),
         },
         {name: coords[name] for name in ("day", "interval")},
     )
@@ -176,11 +180,12 @@ def _latent(cells: Cells, draws: Draws) -> dict[str, Any]:
     }
 
 
-def _short_history(counts: Counts) -> list[str]:
+def _short_history(counts: Counts) -> list[Note]:
     days = len(counts.days)
     if days >= 5:
         return []
-    return [
+    text = (
         f"{days} day(s) of calls cannot show how much days differ, or how weekdays do. The width "
         "of the forecast comes mostly from the prior; two weeks or more would settle it."
-    ]
+    )
+    return [Note(text, "short_history", "caution")]

@@ -11,6 +11,7 @@ import xarray as xr
 from qlib._core import limits
 from qlib._core.errors import QlibError, positive, share, whole
 from qlib._core.fit import Fit, expect
+from qlib._core.notes import Note
 from qlib._core.tasks import resolve_seed
 from qlib._time.clock import Clock
 from qlib._time.windows import Hours
@@ -41,12 +42,13 @@ class States(NamedTuple):
 
 
 def forecast(
-    log: Any,
+    fit: Any,
     days: Any,
     hours: Hours | None = _HOURS,
     interval: Any = _INTERVAL,
     seed: int | None = None,
     *,
+    demand: float = 1.0,
     draws: int = 2000,
     progress: bool = True,
     executor: Executor | None = None,
@@ -54,25 +56,27 @@ def forecast(
     """Predictive draws of the calls in each interval of the days ahead.
 
     Args:
-        log: A log of calls or counts, its path, or the result of `fit`. A fit brings its own hours
-            and interval.
+        fit: The result of `fit`, which brings its own hours and interval; or a log of calls or
+            counts, or its path, which is fitted first.
         days: A list of dates, or a number of calendar days after the log's last. With a number, a
             weekday that the log passes over without a call is taken as closed.
+        demand: A factor on the arrival rate, such as 1.2 for a fifth more calls.
 
     Returns:
         `arrivals` (draw, time) is the count in the interval that starts at `time`, on the local
         clock, and `expected` is its Poisson mean. The other variables are for `staff`, and
-        `attrs["notes"]` holds any cautions.
+        `attrs["notes"]` holds the notes of the fit and of these dates.
     """
     seed, count = resolve_seed(seed), whole("draws", draws, most=limits.DRAWS)
+    demand = positive("demand", demand)
     ahead = isinstance(days, numbers.Real)
     wanted: Any = whole("days", days, most=MOST_DAYS) if ahead else read_dates(days)
-    if isinstance(log, Fit):
-        fit = expect(log, "planning")
+    if isinstance(fit, Fit):
+        fit = expect(fit, "planning")
         _check_grid(Grid(**fit.info["grid"]), hours, interval)
     else:
         options: dict[str, Any] = {"seed": seed, "progress": progress, "executor": executor}
-        fit = fit_profile(log, hours=hours, interval=interval, **options)
+        fit = fit_profile(fit, hours=hours, interval=interval, **options)
     grid, rng = Grid(**fit.info["grid"]), np.random.default_rng([seed, 2])
     past = wall_clock(fit.data["day"].to_numpy())
     dates = pd.date_range(fit.info["last_day"], periods=wanted + 1)[1:] if ahead else wanted
@@ -84,12 +88,12 @@ def forecast(
         str(name): values.to_numpy().reshape(-1, *values.shape[2:])[picks]
         for name, values in fit.posterior.data_vars.items()
     }
-    unit = 1 / Clock.from_json(fit.info["clock"]).duration("second", "1s")
+    unit = Clock.from_json(fit.info["clock"]).seconds
     ordinary = np.nan_to_num(sample["arrival_rate"][:, dates.day_of_week]) * grid.step / unit
     closed, notes = _unseen_weekdays(past, dates, ahead)
     ordinary[:, closed] = 0
     ordinary *= _future_levels(sample, past, dates, rng)[:, :, None]
-    ordinary = np.minimum(ordinary, _MOST_OVER_MEDIAN * np.median(ordinary, axis=0))
+    ordinary = demand * np.minimum(ordinary, _MOST_OVER_MEDIAN * np.median(ordinary, axis=0))
     expected = _modulate(ordinary, States(*(sample[name] for name in States._fields)), rng)
 
     spread = fit.info["handling_spread"]
@@ -187,19 +191,22 @@ def _check_size(draws: int, dates: pd.DatetimeIndex, grid: Grid) -> None:
 
 def _unseen_weekdays(
     past: pd.DatetimeIndex, dates: pd.DatetimeIndex, ahead: bool
-) -> tuple[np.ndarray, list[str]]:
+) -> tuple[np.ndarray, list[Note]]:
     """Which dates to take as closed, and what to say about weekdays that the log lacks."""
     unseen = ~dates.day_of_week.isin(past.day_of_week)
     closed = unseen & ahead & dates.day_of_week.isin(pd.date_range(past[0], past[-1]).day_of_week)
-    meanings = (
-        (closed, "so the forecast takes them as closed. List the dates if they are open."),
-        (unseen & ~closed, "so their forecast is that of an average day, with a wider range."),
-    )
-    return closed, [
-        f"The log has no calls on {', '.join(dates[which].day_name().unique() + 's')}, {meaning}"
-        for which, meaning in meanings
-        if which.any()
-    ]
+
+    def lacks(which: np.ndarray) -> str:
+        return f"The log has no calls on {', '.join(dates[which].day_name().unique() + 's')}"
+
+    notes = []
+    if closed.any():
+        meaning = "so the forecast takes them as closed. List the dates if they are open."
+        notes.append(Note(f"{lacks(closed)}, {meaning}", "closed_time", "info"))
+    if (guessed := unseen & ~closed).any():
+        meaning = "so their forecast is that of an average day, with a wider range."
+        notes.append(Note(f"{lacks(guessed)}, {meaning}", "unseen_weekday", "caution"))
+    return closed, notes
 
 
 def _future_levels(
