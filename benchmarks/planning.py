@@ -82,3 +82,15 @@ def rows() -> Iterator[Row]:
         at_least=100,
         ten_times=ours(3000) / short,
     )
+
+    def per_call(agents: int) -> float:
+        hour = planning.scenario(9 * agents, hours="09:00-10:00", draws=200, seed=1, **options)
+        taken = seconds(lambda: planning.evaluate(hour, agents, runs=200, seed=1, progress=False))
+        return taken / float(hour["arrivals"].sum())
+
+    yield Row(
+        "Whole-day simulator, time per call with 3,000 agents over that with 300",
+        per_call(3000) / per_call(300),
+        "×",
+        at_most=2,
+    )

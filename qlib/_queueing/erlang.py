@@ -1,6 +1,19 @@
-"""The one-state queue in closed form: Erlang A, and Erlang C when nobody abandons."""
+"""The one-state queue in closed form: Erlang A, and Erlang C when nobody abandons.
+
+With arrival rate λ, service rate μ, abandonment rate θ and c servers, the number present is a birth
+and death process (Garnett, Mandelbaum and Reiman, 2002). Relative to that of c present, the
+long-run probabilities of c - k present and of c + j present are the weights
+
+    below(k) = c (c - 1) ... (c - k + 1) / (λ / μ)^k,
+    above(j) = λ^j / ((cμ + θ) (cμ + 2θ) ... (cμ + jθ)).
+
+Poisson arrivals see these probabilities, so each measure is a ratio of sums of weights. In the
+code, `drain` is cμ, the rate at which a fully busy team finishes calls.
+"""
 
 import math
+
+import numpy as np
 
 from qlib._core.jit import kernel
 
@@ -13,6 +26,10 @@ def erlang_a(
     arrival_rate: float, service_rate: float, abandonment_rate: float, servers: int, within: float
 ) -> tuple[float, float, float, float]:
     """Return (p_wait, p_abandon, mean_wait, share of all arrivals answered `within` that time).
+
+    p_wait is the sum of above(j) over the sum of all weights. The mean wait is the mean number
+    waiting over λ (Little's law), and p_abandon is θ times the mean wait. With θ = 0 the sum of
+    above(j) is cμ / (cμ - λ), and a wait, if there is one, is exponential with rate cμ - λ.
 
     An overloaded queue without abandonment gives (1, 0, inf, 0).
     """
@@ -37,8 +54,32 @@ def erlang_a(
 
 
 @kernel
+def erlang_a_table(
+    arrival_rate: np.ndarray,
+    service_rate: np.ndarray,
+    abandonment_rate: np.ndarray,
+    servers: np.ndarray,
+    within: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The service level, p_abandon and mean wait of `erlang_a`, each by (draw, queue).
+
+    Rates are by (draw, queue) and `servers` by (queue,). Where nobody calls, service is perfect.
+    """
+    shape = arrival_rate.shape
+    service_level, p_abandon, mean_wait = np.ones(shape), np.zeros(shape), np.zeros(shape)
+    for draw in range(shape[0]):
+        for queue in range(shape[1]):
+            at = draw, queue
+            if arrival_rate[at] > 0:
+                _, p_abandon[at], mean_wait[at], service_level[at] = erlang_a(
+                    arrival_rate[at], service_rate[at], abandonment_rate[at], servers[queue], within
+                )
+    return service_level, p_abandon, mean_wait
+
+
+@kernel
 def _weight_below(load: float, servers: int) -> float:
-    """P(fewer than `servers` present) over P(exactly `servers` present)."""
+    """The sum of below(k) for k = 1 to c: P(fewer than c present) over P(exactly c present)."""
     term, total = 1.0, 0.0
     for present in range(servers, 0, -1):
         term *= present / load
@@ -52,9 +93,9 @@ def _weight_below(load: float, servers: int) -> float:
 def _weights_above(
     arrival_rate: float, drain: float, abandonment_rate: float, within: float
 ) -> tuple[float, float, float, float]:
-    """Sums over the number waiting of its weight, times 1, itself and P(answered in time).
+    """Sums over the number waiting, j, of above(j) times 1, j and P(answered in time).
 
-    The weight of an empty queue with all servers busy is the last value returned.
+    Sums that would overflow are scaled down, and the factor is the last value returned.
 
     A caller behind j others passes j + 1 exponential stages and is answered with probability
     drain / (drain + (j + 1) θ). Given that, the wait is at most t with the probability that a

@@ -8,15 +8,15 @@ from scipy import stats
 
 import qlib
 from qlib import planning
-from qlib.planning._staffing import queue as _queue
+from qlib.planning._staffing import queue
 from tests.planning.centres import DAYS, centre
 
 
 def waits(arrival, service, patience, agents, step):
     """Each caller's wait and whether it ended in an answer, and the kernel's totals."""
     arrival, service, patience = (np.array(x, float) for x in (arrival, service, patience))
-    callers = _queue.Callers(np.array([0, len(arrival)]), arrival, service, patience, 0 * arrival)
-    totals = _queue.run_days(callers, np.array([agents]), float(step), 0.0)
+    callers = queue.Callers(np.array([0, len(arrival)]), arrival, service, patience, 0 * arrival)
+    totals = queue.run_days(callers, np.array([agents]), float(step), 0.0)
     offered = callers.offered - arrival
     return np.minimum(offered, patience), offered <= patience, totals[:, 0]
 
@@ -52,7 +52,7 @@ def test_every_caller_fares_as_in_ciw(agents):
     assert 0 < served.sum() < count
     assert served.tolist() == [record.record_type == "service" for record in records]
     assert wait == pytest.approx([record.waiting_time for record in records], abs=1e-9)
-    assert totals[_queue.WAIT] == pytest.approx(np.bincount((arrival // step).astype(int), wait))
+    assert totals[queue.WAIT] == pytest.approx(np.bincount((arrival // step).astype(int), wait))
 
 
 def test_leavers_finish_their_call_and_newcomers_start_at_once():
@@ -64,8 +64,8 @@ def test_leavers_finish_their_call_and_newcomers_start_at_once():
 
 def test_last_shift_clears_its_queue_and_later_callers_are_lost():
     totals = waits([1, 2, 12], [30, 1, 1], [np.inf] * 3, [1, 0], 10)[2]
-    assert totals[_queue.ABANDONED].tolist() == [0, 1]
-    assert totals[_queue.WAIT].tolist() == [29, 8]
+    assert totals[queue.ABANDONED].tolist() == [0, 1]
+    assert totals[queue.WAIT].tolist() == [29, 8]
 
 
 @given(st.lists(st.integers(0, 6), min_size=1, max_size=6), st.integers(0, 1000))
@@ -73,16 +73,16 @@ def test_any_schedule_matches_a_clock_that_ticks(earlier, seed):
     rng, agents, step = np.random.default_rng(seed), [*earlier, 2], 10
     arrival = np.sort(rng.integers(0, step * len(agents), 40))
     service, patience = rng.integers(1, 15, 40), rng.integers(0, 25, 40)
-    free, queue, starts = [], [], np.full(40, np.nan)
+    free, line, starts = [], [], np.full(40, np.nan)
     for now in range(200):
         wanted = agents[min(now // step, len(agents) - 1)]
         free = sorted(free, reverse=True)[:wanted] + [now] * (wanted - len(free))
-        queue = [
-            i for i in [*queue, *np.flatnonzero(arrival == now)] if now <= arrival[i] + patience[i]
+        line = [
+            i for i in [*line, *np.flatnonzero(arrival == now)] if now <= arrival[i] + patience[i]
         ]
         for agent in range(wanted):
-            if queue and free[agent] <= now:
-                caller = queue.pop(0)
+            if line and free[agent] <= now:
+                caller = line.pop(0)
                 starts[caller], free[agent] = now, now + service[caller]
     wait, served, _ = waits(arrival, service, patience, agents, step)
     assert served.tolist() == np.isfinite(starts).tolist()

@@ -14,6 +14,8 @@ from qlib._core.jit import kernel
 
 SPREADS = 6
 WEEKDAYS = 7
+# The sign of each state's log multiplier: none when ordinary, up in a surge, down in a lull.
+DIRECTION = (0, 1, -1)
 
 
 class Cells(NamedTuple):
@@ -87,7 +89,7 @@ def environment(values: np.ndarray) -> Environment:
     transition[0, 0] = 1 / odds
     for k in range(1, states):
         at = states + 3 * (k - 1)
-        multiplier[k] = math.exp((3 - 2 * k) * math.exp(values[at]))
+        multiplier[k] = math.exp(DIRECTION[k] * math.exp(values[at]))
         transition[0, k] = math.exp(values[at + 1]) / odds
         transition[k, 0] = 1 / (1 + math.exp(-values[at + 2]))
         transition[k, k] = 1 - transition[k, 0]
@@ -235,7 +237,7 @@ def _environment_gradient(
             from_ordinary += scores.moves[0, k] + starts[k]
     for k in range(1, states):
         at, leave = states + 3 * (k - 1), world.transition[k, 0]
-        gradient[at] += (3 - 2 * k) * math.exp(values[at]) * scores.log_multiplier[k]
+        gradient[at] += DIRECTION[k] * math.exp(values[at]) * scores.log_multiplier[k]
         gradient[at + 1] += scores.moves[0, k] + starts[k] - world.transition[0, k] * from_ordinary
         gradient[at + 2] += (scores.moves[k, 0] - starts[k]) * (1 - leave)
         gradient[at + 2] -= scores.moves[k, k] * leave

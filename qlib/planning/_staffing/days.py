@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qlib._core import limits as _limits
 from qlib._core.errors import QlibError, one_of, share, whole
+from qlib._core.limits import SERVERS
 from qlib._core.tasks import checkpoint, generators, map_tasks, resolve_seed
 from qlib.planning._staffing import queue
 from qlib.planning._staffing.queue import ABANDONED, CALLS, IN_TIME, WAIT, WORK, Callers
@@ -110,10 +110,10 @@ def schedule(agents: Any, times: pd.DatetimeIndex, per_day: int) -> np.ndarray:
         values = np.asarray(agents, float).ravel()
     except (TypeError, ValueError):
         values = np.array([np.nan])
-    usable = ((values >= 0) & (values <= _limits.SERVERS)).all()
+    usable = ((values >= 0) & (values <= SERVERS)).all()
     if not usable or len(values) not in (1, per_day, len(times)):
         raise QlibError(
-            f"agents must be from 0 to {_limits.SERVERS:,} in every interval: one number, a plan "
+            f"agents must be from 0 to {SERVERS:,} in every interval: one number, a plan "
             f"for these times, or a list of {per_day} (one day) or {len(times)} (all days)."
         )
     return np.resize(values, len(times))

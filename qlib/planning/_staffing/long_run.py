@@ -1,6 +1,5 @@
 """Staffing for one steady load, with the hidden states of a `qlib.modulated` fit."""
 
-import bisect
 import functools
 import math
 from dataclasses import replace
@@ -10,10 +9,9 @@ import numpy as np
 import xarray as xr
 
 from qlib import modulated
-from qlib._core import limits as _limits
 from qlib._core.errors import QlibError, positive, share
 from qlib._core.fit import Fit, expect
-from qlib._queueing.search import TOO_MANY
+from qlib._queueing.search import fewest_servers
 from qlib._time.clock import Clock
 from qlib.planning._staffing.staff import check_allowances, round_up
 from qlib.planning._staffing.targets import DEFAULT_TARGET, Limits, Measures, Target
@@ -61,23 +59,18 @@ def staff_long_run(
         return float(limits.met(service(agents)).mean())
 
     loads = (fit["arrival_rate"] / fit["service_rate"]).median(["chain", "draw"])
-    high, step = math.ceil(loads.max()), math.ceil(np.sqrt(loads.max()))
-    if (
-        not limits.service_level
-        and limits.mean_wait == np.inf
-        and not service(high).abandonment.any()
-    ):
+    peak = float(loads.max())
+    only_hang_ups = not limits.service_level and limits.mean_wait == np.inf
+    if only_hang_ups and not service(math.ceil(peak)).abandonment.any():
         raise QlibError(
             "Nobody hangs up in this log, so hang-ups alone cannot set the staffing. Aim at the "
             "service level or the wait."
         )
-    while chance(high) < probability:
-        high, step = high + step, 2 * step
-        if high > _limits.SERVERS:
-            raise QlibError(TOO_MANY)
-    fewest = bisect.bisect_left(range(high), probability, lo=1, key=chance)
+    fewest = fewest_servers(
+        np.array([peak]), lambda agents: np.array([chance(agents.item()) >= probability])
+    ).item()
 
-    load = float((predicted(high)["state_share"].mean("draw") * loads).sum())
+    load = float((predicted(fewest)["state_share"].mean("draw") * loads).sum())
     need = np.array(max(fewest, load / (max_occupancy or np.inf)))
     needed = int(round_up(need))
     near = range(max(1, needed - 2), needed + 3)

@@ -8,9 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._core.jit import inlined, kernel
+from qlib._core.jit import kernel
+from qlib._queueing.serving import change_team, empty_team, occupy_earliest
 
-CALLS, IN_TIME, ABANDONED, WAIT, WORK = range(5)
+# The rows of the totals: callers, those answered in time, those lost, and the seconds of waiting
+# and of handling.
+TOTALS = 5
+CALLS, IN_TIME, ABANDONED, WAIT, WORK = range(TOTALS)
 
 
 class Callers(NamedTuple):
@@ -29,7 +33,11 @@ class Callers(NamedTuple):
 
 @kernel
 def spread_arrivals(counts: np.ndarray, step: float, gaps: np.ndarray) -> np.ndarray:
-    """Sorted uniform times for counts (run, interval), from one exponential per caller and cell."""
+    """Sorted uniform times for counts (run, interval), from one exponential per caller and cell.
+
+    With partial sums S of n + 1 exponential `gaps`, the ratios S_1 / S_(n+1), ..., S_n / S_(n+1)
+    have the law of n sorted uniform numbers (Devroye, 1986, chapter V), so nothing needs sorting.
+    """
     arrival = np.empty(len(gaps) - counts.size)
     caller = gap = 0
     for run in range(counts.shape[0]):
@@ -45,72 +53,51 @@ def spread_arrivals(counts: np.ndarray, step: float, gaps: np.ndarray) -> np.nda
     return arrival
 
 
-@inlined
-def _replace_first(free: np.ndarray, size: int, time: float) -> None:
-    """Drop the first of some sorted times, which infinities pad, and put in a later one.
-
-    Having no branch to mispredict, this beats a heap for all but very large teams.
-    """
-    for at in range(size):
-        here, after = free[at], free[at + 1]
-        later = here if here > time else time
-        free[at] = later if later < after else after
-
-
-@kernel
-def _change_shift(free: np.ndarray, size: int, wanted: int, now: float) -> int:
-    while size > wanted:
-        _replace_first(free, size, np.inf)
-        size -= 1
-    while size < wanted:
-        at = size
-        while at and free[at - 1] > now:
-            free[at] = free[at - 1]
-            at -= 1
-        free[at] = now
-        size += 1
-    return size
-
-
 @kernel
 def run_days(callers: Callers, agents: np.ndarray, step: float, within: float) -> np.ndarray:
     """Totals (5, run, interval) by interval of arrival, for whole agents (run, interval).
 
-    Callers are answered in order, so each needs only the time at which the next agent is free.
+    Callers are answered in order, by the recursion of `qlib._queueing.serving`. Each is offered an
+    agent at max(arrival, earliest free time), and takes it if that wait is within their patience.
+    Otherwise they hang up when their patience ends, and the free times stay as they were.
     """
     first, arrival, service, patience, offered = callers
     runs, intervals = agents.shape
-    totals, most = np.zeros((5, runs, intervals)), 0
+    totals, most = np.zeros((TOTALS, runs, intervals)), 0
     for run in range(runs):
         for t in range(intervals):
             most = max(most, agents[run, t])
-    free = np.empty(most + 2)
+    free = empty_team(most)
     for run in range(runs):
-        last = intervals - 1
-        while last >= 0 and agents[run, last] == 0:
-            last -= 1
-        for i in range(len(free)):
-            free[i] = np.inf
+        last_shift = intervals - 1
+        while last_shift >= 0 and agents[run, last_shift] == 0:
+            last_shift -= 1
+        for place in range(len(free)):
+            free[place] = np.inf
+        # `shift` is the interval whose team is in `free`. A backlog takes it ahead of `t`.
         size, shift, caller = 0, -1, first[run]
         for t in range(intervals):
+            is_open = t <= last_shift
             calls = in_time = abandoned = waited = work = 0.0
             ends = (t + 1) * step if t < intervals - 1 else np.inf
             while caller < first[run + 1] and arrival[caller] < ends:
-                start = max(arrival[caller], free[0]) if t <= last else np.inf
-                while start >= (shift + 1) * step and shift < last and t <= last:
+                start = max(arrival[caller], free[0]) if is_open else np.inf
+                # Make each change of shift that comes before this caller would be answered.
+                while start >= (shift + 1) * step and shift < last_shift and is_open:
                     shift += 1
-                    size = _change_shift(free, size, agents[run, shift], shift * step)
+                    change_team(free, size, agents[run, shift], shift * step)
+                    size = agents[run, shift]
                     start = max(arrival[caller], free[0])
                 wait, offered[caller] = start - arrival[caller], start
-                if wait <= patience[caller] and t <= last:
-                    _replace_first(free, size, start + service[caller])
+                if wait <= patience[caller] and is_open:
+                    occupy_earliest(free, size, start + service[caller])
                     in_time += wait <= within
                     waited += wait
                     work += service[caller]
                 else:
                     abandoned += 1
                     # After the last shift even the most patient are cut off, when the day ends.
-                    cut_off = wait if t <= last else intervals * step - arrival[caller]
+                    cut_off = wait if is_open else intervals * step - arrival[caller]
                     waited += min(patience[caller], cut_off)
                 calls += 1
                 caller += 1

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlib._core.errors import QlibError, positive, share
-from qlib._core.jit import kernel
 from qlib._core.tasks import checkpoint
-from qlib._queueing.erlang import erlang_a
+from qlib._queueing.erlang import erlang_a_table
 from qlib._queueing.search import fewest_servers
 from qlib._time.clock import Clock
 from qlib.planning._staffing.targets import DEFAULT_TARGET, Limits, Measures, Target
@@ -28,24 +27,10 @@ class Rates(NamedTuple):
         return cls(*(np.array(r, float, order="C", ndmin=2) for r in np.broadcast_arrays(*rates)))
 
 
-@kernel
-def _erlang_table(rates: Rates, agents: np.ndarray, within: float) -> np.ndarray:
-    arrival, service, abandonment = rates
-    table = np.zeros((3, arrival.shape[0], arrival.shape[1]))
-    for i in range(arrival.shape[0]):
-        for t in range(arrival.shape[1]):
-            table[0, i, t] = 1.0
-            if arrival[i, t] > 0:
-                _, table[1, i, t], table[2, i, t], table[0, i, t] = erlang_a(
-                    arrival[i, t], service[i, t], abandonment[i, t], agents[t], within
-                )
-    return table
-
-
 def steady(rates: Rates, agents: np.ndarray, within: float) -> Measures:
     """Erlang A for each draw and interval, or Erlang C where θ is zero."""
     checkpoint()
-    return Measures(*_erlang_table(rates, agents.astype(np.int64), within))
+    return Measures(*erlang_a_table(*rates, agents.astype(np.int64), within))
 
 
 def fewest(rates: Rates, enough: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
