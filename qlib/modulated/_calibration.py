@@ -30,7 +30,7 @@ def _trial(states: int, method: str, rng: np.random.Generator) -> dict:
     chain = GibbsChain(events, states, _PRIOR, method, rng)
     pilot = chain.advance(61)
     if method == "auto":
-        # So short a log has no slow direction, so the leap is put to work along others.
+        # So short a log has no slow direction, so the Metropolis step is given others.
         points = to_point(pilot["rates"][::20], pilot["generator"][::20])
         chain.scheme = chain.scheme._replace(directions=(points[1:3] - points[-1]) / 3)
     draws = chain.advance(400)

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qlib._core.notes import Note
+from qlib._time import rounding
 from qlib._time.clock import Clock
 from qlib._time.windows import Windows
 
@@ -24,7 +26,7 @@ class Calls(NamedTuple):
         return np.fmax(np.fmax(self.arrival, self.start), self.end)
 
 
-def untied(calls: Calls, resolution: float, clock: Clock, notes: list[str]) -> Calls:
+def untied(calls: Calls, resolution: float, clock: Clock, notes: list[Note]) -> Calls:
     """Spread calls over the tick to which they were rounded, if many of them tie.
 
     A burst of simultaneous events is best explained by a hidden state of enormous rates, so ties
@@ -37,15 +39,16 @@ def untied(calls: Calls, resolution: float, clock: Clock, notes: list[str]) -> C
     fact = f"{ties / count:.0%} of the calls share a time stamp with an earlier one"
     tick = clock.tick(resolution)
     if not tick:
-        notes.append(f"{fact}. The model has no groups, so extra states may only mimic them.")
+        text = f"{fact}. The model has no groups, so extra states may only mimic them."
+        notes.append(Note(text, "tied_stamps"))
         return calls
-    notes.append(
+    text = (
         f"{fact}, so each call was moved at random within the {tick:.3g} {clock.word}(s) to which "
         "times are rounded. If waits or services are about that short, extra states may only "
         "mimic the rounding."
     )
-    # The same for every seed, so that fits of one log can be compared.
-    shift, short = np.random.default_rng(0).random((2, count)) * tick
+    notes.append(Note(text, "rounded_stamps"))
+    shift, short = rounding.scattered(2, count) * tick
     arrival, start, end = (times + shift for times in calls)
     # A visit of no length is a tie too. It gets part of a tick, which the others give up.
     began = np.fmax(arrival, start)
@@ -59,7 +62,7 @@ def untied(calls: Calls, resolution: float, clock: Clock, notes: list[str]) -> C
 
 
 def without_run_off(
-    watched: Windows, arrival: np.ndarray, services: np.ndarray, notes: list[str]
+    watched: Windows, arrival: np.ndarray, services: np.ndarray, notes: list[Note]
 ) -> Windows:
     """Close inferred periods when their arrivals stop, if the last calls run on for long.
 
@@ -71,13 +74,14 @@ def without_run_off(
     final = np.searchsorted(times, closes, "right") - 1
     recent = np.maximum(final - _RECENT_ARRIVALS, np.searchsorted(times, opens))
     last, gap = times[final], (times[final] - times[recent]) / np.maximum(final - recent, 1)
-    # Had the door stayed open, each stretch would be about as long as the gaps just before it.
+    # Had arrivals still been logged, each stretch would be about as long as the gaps before it.
     long = np.sum(closes - last) > gap.sum() + 3 * np.linalg.norm(gap)
     cut = np.where(gap > 0, np.minimum(closes, last + gap), closes)
     if not (long and (services <= cut[np.searchsorted(closes, services)]).any()):
         return watched
-    notes.append(
+    text = (
         "The log follows its last callers for long after its arrivals stop. That stretch is not "
         "taken as quiet time, and calls still under way count until it begins."
     )
+    notes.append(Note(text, "closed_time", "info"))
     return watched._replace(bounds=np.column_stack([opens, cut]))

@@ -2,8 +2,7 @@
 
 import itertools
 import math
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -14,14 +13,16 @@ from scipy import special
 
 from qlib._core import limits
 from qlib._core.diagnostics import mean_error
-from qlib._core.errors import QlibError, QlibWarning, one_of, whole
+from qlib._core.errors import QlibError, one_of, whole
 from qlib._core.fit import Estimate, Fit, expect
+from qlib._core.notes import Note, warn
 from qlib._core.tasks import checkpoint, generators, map_tasks
 from qlib._inference.evidence import bridge_sampling, comparison
 from qlib.modulated import _fit
 from qlib.modulated._events import events_of, head_count_term
 from qlib.modulated._prior import Prior, hyperparameters
-from qlib.modulated._sampler.filter import forward, workspace
+from qlib.modulated._sampler.filter import ARRIVAL, Events, forward, workspace
+from qlib.modulated._sampler.gibbs import RATE, SHAPE, SWITCH
 from qlib.modulated._sampler.marginal import from_point, log_prior, to_point
 
 _ESTIMATORS = ("auto", "chib", "bridge")
@@ -43,7 +44,8 @@ def compare(
 
     Args:
         log: A log, which is fitted once for each of `states` with `options` as for `fit`; or a
-            list of fits of one log, to save fitting again.
+            list or dict of fits of one log, to save fitting again. A dict's keys name the rows,
+            so its fits may differ in their priors alone.
         estimator: As for `log_evidence`.
 
     Returns:
@@ -51,28 +53,36 @@ def compare(
         `probability` when the candidates were equally likely beforehand.
     """
     one_of("estimator", estimator, _ESTIMATORS)
+    names, seed = None, None
+    if isinstance(log, Mapping) and any(isinstance(fit, Fit) for fit in log.values()):
+        names, log = list(log), list(log.values())
     if isinstance(log, Sequence) and not isinstance(log, str):
-        fits = [expect(fit, "modulated") for fit in log]
+        fits, seed = [expect(fit, "modulated") for fit in log], options.get("seed")
     else:
         wanted = states if isinstance(states, Iterable) else [states]
         counts = dict.fromkeys(whole("states", count, most=limits.STATES) for count in wanted)
         fits = [_fit.fit(log, k, progress=progress, executor=executor, **options) for k in counts]
     sizes = [fit.posterior.sizes["state"] for fit in fits]
-    if not fits or len(set(sizes)) < len(sizes):
+    names = names or sizes
+    if not fits or len(set(names)) < len(names):
         raise QlibError("Give at least one number of states to compare, and each only once.")
-    if not all(fit.data.equals(fits[0].data) for fit in fits):
+    events = [fit.data[["time", *Events._fields]] for fit in fits]
+    if not all(other.equals(events[0]) for other in events):
         raise QlibError("Evidence compares fits of the same log, with the same hours and unit.")
-    tasks = [(fit, estimator) for fit in fits]
+    tasks = [(fit, estimator, seed) for fit in fits]
     values = map_tasks(_estimate, tasks, label="evidence", progress=progress, executor=executor)
-    return comparison(dict(zip(sizes, values, strict=True)), "states")
+    return comparison(
+        dict(zip(names, values, strict=True)), "states" if names == sizes else "model"
+    )
 
 
-def log_evidence(fit: Fit, *, estimator: str = "auto") -> Estimate:
+def log_evidence(fit: Fit, *, estimator: str = "auto", seed: int | None = None) -> Estimate:
     """The log marginal likelihood of a fit's model, and its Monte Carlo error.
 
     "chib" is Chib's estimate, with the path summed out and averaged over the relabellings; it is
     exact for one state. "bridge" is bridge sampling, which costs more passes over the log. "auto"
-    takes Chib's unless its error is large.
+    takes Chib's unless its error is large. Only bridge sampling uses `seed`; None derives it from
+    the fit's.
     """
     one_of("estimator", estimator, _ESTIMATORS)
     posterior = _Posterior(expect(fit, "modulated"))
@@ -82,20 +92,21 @@ def log_evidence(fit: Fit, *, estimator: str = "auto") -> Estimate:
             f'{_MOST_STATES_FOR_CHIB} states. Use estimator="bridge".'
         )
     if posterior.states > _MOST_STATES_FOR_CHIB or estimator == "bridge":
-        return _bridge(fit, posterior)
+        return _bridge(fit, posterior, seed)
     chib = _chib(fit, posterior)
     if chib.error <= _TRUSTED_ERROR:
         return chib
     if estimator == "chib":
         message = 'Chib\'s estimate rests on few draws; check it with estimator="bridge".'
-        warnings.warn(message, QlibWarning, stacklevel=2)
+        warn(Note(message, "noisy_evidence"))
         return chib
-    bridge = _bridge(fit, posterior)
+    bridge = _bridge(fit, posterior, seed)
     return bridge if bridge.error < 2 * chib.error else chib
 
 
-def _estimate(task: tuple[Fit, str]) -> Estimate:
-    return log_evidence(task[0], estimator=task[1])
+def _estimate(task: tuple[Fit, str, int | None]) -> Estimate:
+    fit, estimator, seed = task
+    return log_evidence(fit, estimator=estimator, seed=seed)
 
 
 class _Posterior:
@@ -120,10 +131,10 @@ class _Posterior:
         return values
 
 
-def _bridge(fit: Fit, posterior: _Posterior) -> Estimate:
+def _bridge(fit: Fit, posterior: _Posterior, seed: int | None) -> Estimate:
     # A long log makes each point dear, but also makes the posterior near normal.
     points = int(np.clip(4e7 / len(posterior.events.gap), 500, 8000))
-    rng = generators(fit.info["seed"] + 1, 1)[0]
+    rng = generators(fit.info["seed"] + 1 if seed is None else seed, 1)[0]
     return bridge_sampling(posterior.log_density, posterior.points, rng, points)
 
 
@@ -154,14 +165,15 @@ def _log_conditionals(tallies: xr.Dataset, posterior: _Posterior, point: np.ndar
     counts, exposure, switches = (
         tallies[name].to_numpy() for name in ("counts", "exposure", "switches")
     )
-    shape, rate = gammas[:3, :1] + counts, gammas[:3, 1:] + exposure
+    shape, rate = gammas[:SWITCH, [SHAPE]] + counts, gammas[:SWITCH, [RATE]] + exposure
     # Given a path the density is an exponential family: a constant, plus the tally times the
     # rates and their logs. The constant is the same under every relabelling.
     constant = np.sum(shape * np.log(rate) - special.gammaln(shape), axis=(2, 3))
     constant += len(point) * math.log(3) - np.log(point).sum()
     rates, generator = from_point(point, states)
     leave, apart = -np.diag(generator), ~np.eye(states, dtype=bool)
-    leave_shape, leave_rate = gammas[3, 0] + switches.sum(axis=3), gammas[3, 1] + exposure[:, :, 0]
+    leave_shape = gammas[SWITCH, SHAPE] + switches.sum(axis=3)
+    leave_rate = gammas[SWITCH, RATE] + exposure[:, :, ARRIVAL]
     moves = (alpha + switches)[..., apart]
     if states > 1:
         rows = (states - 1) * alpha + switches.sum(axis=3)

@@ -8,24 +8,40 @@ import xarray as xr
 
 from qlib._core import limits
 from qlib._core.errors import QlibError, whole
+from qlib._core.notes import Note
 from qlib._time.clock import Clock
 from qlib._time.windows import Hours, Periods, Windows, censored_ends, observation_windows
 from qlib.logs import as_log
 from qlib.modulated._calls import Calls, untied, without_run_off
 from qlib.modulated._sampler.filter import ABANDONMENT, ARRIVAL, CLOSE, NOTHING, SERVICE, Events
 
+# The order of changes that share a time stamp.
+_HANG_UP, _FINISH, _ARRIVE, _ANSWER, _INSTANT_HANG_UP, _INSTANT_FINISH = np.arange(6, dtype=np.int8)
+
 
 class History(NamedTuple):
-    """The `events`, the `time` of each on the `clock`, and any choices made on the way."""
+    """The `events`, the `time` of each on the `clock`, and any choices made on the way.
+
+    `calls` has the visits behind the events, with unfinished ones ending where they are censored,
+    and `ending` the kind of event that ended each. `calls` is None if the log has no answer times.
+    `tick` is the length to which stamps are rounded.
+    """
 
     events: Events
     time: np.ndarray
     clock: Clock
-    notes: list[str]
+    notes: list[Note]
+    calls: Calls | None
+    ending: np.ndarray
+    tick: float
 
     def to_dataset(self) -> xr.Dataset:
         columns = {"time": self.time, **self.events._asdict()}
-        return xr.Dataset({name: ("event", values) for name, values in columns.items()})
+        data = xr.Dataset({name: ("event", values) for name, values in columns.items()})
+        if self.calls is None:
+            return data
+        by_call = {**self.calls._asdict(), "ending": self.ending}
+        return data.assign({name: ("call", values) for name, values in by_call.items()})
 
 
 class _Changes(NamedTuple):
@@ -56,7 +72,7 @@ def read_history(
     """The events inside the observation windows; callers who straddle an edge are censored."""
     table = as_log(log)
     _check_shape(table)
-    clock, notes = Clock.of(table["arrival"], unit), list[str]()
+    clock, notes = Clock.of(table["arrival"], unit), list[Note]()
     calls = Calls(*(clock.numbers(table[name]) for name in Calls._fields))
     kind = np.full(len(table), NOTHING, np.int8)
     kind[(table["outcome"] == "served").to_numpy(bool)] = SERVICE
@@ -72,15 +88,18 @@ def read_history(
     opens, closes = watched.bounds.T
     outside = np.searchsorted(opens, end, "right") == np.searchsorted(closes, calls.arrival)
     if outside.any():
-        notes.append(f"{outside.sum():,} calls lie wholly outside the hours or windows: not used.")
+        text = f"{outside.sum():,} calls lie wholly outside the hours or windows: not used."
+        notes.append(Note(text, "outside_windows", "info"))
     start = calls.start if servers is None else np.full(len(table), np.nan)
     changes = _changes(calls.arrival, start, end, kind)
     if servers is not None:
         changes = changes._replace(serving=np.minimum(changes.present, np.int32(servers)))
     time, events = _inside(changes, watched)
-    _seat_the_stranded(events, servers, notes)
+    _count_as_waiting(events, servers, notes)
     _check_events(events)
-    return History(events, time, clock, notes)
+    visits = calls._replace(end=end) if servers is None else None
+    tick = float(clock.tick(table.attrs["resolution"]))
+    return History(events, time, clock, notes, visits, kind, tick)
 
 
 def head_count_term(events: Events) -> float:
@@ -136,7 +155,9 @@ def _changes(arrival: np.ndarray, start: np.ndarray, end: np.ndarray, kind: np.n
 
     # Among ties, leavers free their places first, unless their own visit took no time at all.
     instant = end == np.fmax(arrival, start)
-    order = np.lexsort((column(2, 3, (kind != ABANDONMENT) + 4 * instant), time))
+    end_rank = np.where(kind == ABANDONMENT, _HANG_UP, _FINISH)
+    end_rank[instant] = np.where(kind[instant] == ABANDONMENT, _INSTANT_HANG_UP, _INSTANT_FINISH)
+    order = np.lexsort((column(_ARRIVE, _ANSWER, end_rank), time))
     return _Changes(
         time[order],
         column(ARRIVAL, NOTHING, kind)[order],
@@ -164,7 +185,7 @@ def _inside(changes: _Changes, watched: Windows) -> tuple[np.ndarray, Events]:
     return time[keep], Events(gap[keep], serving[keep], (present - serving)[keep], kind[keep])
 
 
-def _seat_the_stranded(events: Events, servers: int | None, notes: list[str]) -> None:
+def _count_as_waiting(events: Events, servers: int | None, notes: list[Note]) -> None:
     """Count a caller who hung up beside a free server as waiting, unless many of them did.
 
     Rounded stamps, a short break and callers from before the log began all cause a few.
@@ -183,10 +204,11 @@ def _seat_the_stranded(events: Events, servers: int | None, notes: list[str]) ->
         )
     events.serving[stranded] -= 1
     events.waiting[stranded] = 1
-    notes.append(
+    text = (
         f"{fact} Each of those callers counts as waiting just before they left. If the cause is "
         "not rounded stamps, there were fewer servers and patience is understated."
     )
+    notes.append(Note(text, "fewer_servers"))
 
 
 def _check_events(events: Events) -> None:

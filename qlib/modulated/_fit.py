@@ -12,13 +12,14 @@ from qlib._core import limits
 from qlib._core.diagnostics import LEAST_ESS
 from qlib._core.errors import one_of, whole
 from qlib._core.fit import Fit, finish, labelled
+from qlib._core.notes import Note
 from qlib._inference.chains import Draws, run_chains
 from qlib._time.windows import Hours, Periods
 from qlib.modulated._events import History, head_count_term, read_history, totals
 from qlib.modulated._parameters import checked
 from qlib.modulated._prior import RATES, Prior, complete, hyperparameters
 from qlib.modulated._sampler.chain import METHODS, GibbsChain
-from qlib.modulated._sampler.filter import ABANDONMENT, forward, workspace
+from qlib.modulated._sampler.filter import ABANDONMENT, ARRIVAL, forward, workspace
 
 
 def fit(
@@ -76,7 +77,8 @@ def fit(
         "method": method,
         "seed": run.seed,
         "clock": history.clock.to_json(),
-        "prior": asdict(prior),
+        "tick": history.tick,
+        "prior": asdict(prior) | {name: tuple(getattr(prior, name)) for name in RATES},
     }
     result = Fit(
         "modulated",
@@ -149,26 +151,31 @@ def _sample_stats(draws: Draws, history: History) -> xr.Dataset:
     return labelled(values, dims, _labels(draws) | {"kind": ["arrival", "service", "abandonment"]})
 
 
-def _cautions(draws: Draws, history: History, method: str) -> list[str]:
+def _cautions(draws: Draws, history: History, method: str) -> list[Note]:
     counts, exposure = totals(history.events)
     notes = []
     if method == "printed":
-        notes.append("This fit used the bridge as printed, so it is not the true posterior.")
+        text = "This fit used the bridge as printed, so it is not the true posterior."
+        notes.append(Note(text, "printed_method", "misfit"))
     if exposure[ABANDONMENT] == 0:
-        notes.append("Nobody waited, so the abandonment rate shown is only its prior.")
+        text = "Nobody waited, so the abandonment rate shown is only its prior."
+        notes.append(Note(text, "unidentified"))
     elif counts[ABANDONMENT] == 0:
-        notes.append("Nobody abandoned, so the log only bounds the abandonment rate from above.")
+        text = "Nobody abandoned, so the log only bounds the abandonment rate from above."
+        notes.append(Note(text, "unidentified"))
     rates = draws["rates"]
     if rates.shape[-1] > 1:
-        if np.quantile(draws["counts"][:, :, 0].min(axis=-1), 0.25) < 5:
-            notes.append(
+        if np.quantile(draws["counts"][:, :, ARRIVAL].min(axis=-1), 0.25) < 5:
+            text = (
                 "At least one state is hardly ever visited, so its rates are mostly the prior's. "
                 "The log may have fewer states than this."
             )
-        steps = np.diff(rates[:, :, 0])
+            notes.append(Note(text, "empty_state"))
+        steps = np.diff(rates[:, :, ARRIVAL])
         if (steps.mean(axis=(0, 1)) < 2 * steps.std(axis=(0, 1))).any():
-            notes.append(
+            text = (
                 "Two states have much the same arrival rate, so their labels can swap from draw "
                 "to draw and their other rates are blurred together. Predictions are unaffected."
             )
+            notes.append(Note(text, "label_switching"))
     return notes

@@ -57,6 +57,15 @@ def state_probabilities(fit: Fit, times: Any = None, *, draws: int = 100) -> pd.
     return pd.DataFrame(table, clock.times(asked).rename("time"), columns)
 
 
+def observed_moments(fit: Fit, count: int) -> pd.Index:
+    """So many times, evenly spaced over the periods of observation laid end to end."""
+    gaps, ends = fit.data["gap"].to_numpy(), fit.data["time"].to_numpy()
+    elapsed = np.cumsum(gaps)
+    wanted = (np.arange(count) + 0.5) / count * elapsed[-1]
+    event = np.searchsorted(elapsed, wanted)
+    return Clock.from_json(fit.info["clock"]).times(ends[event] - (elapsed[event] - wanted))
+
+
 def sample_bridge(
     generator: Any,
     event_rate: Any,

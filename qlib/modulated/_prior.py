@@ -6,8 +6,9 @@ import numpy as np
 
 from qlib._core.errors import QlibError, positive
 from qlib.modulated._events import totals
-from qlib.modulated._sampler.filter import ABANDONMENT, SERVICE, Events
+from qlib.modulated._sampler.filter import ABANDONMENT, ARRIVAL, SERVICE, Events
 from qlib.modulated._sampler.gibbs import Hyperparameters
+from qlib.priors import Gamma, as_family
 
 RATES = ("arrival_rate", "service_rate", "abandonment_rate", "switch_rate")
 
@@ -16,34 +17,31 @@ _ARRIVALS_PER_SPELL = 20
 
 @dataclass(frozen=True, kw_only=True)
 class Prior:
-    """Gamma (shape, rate) pairs in the fit's time unit, and a Dirichlet for where a switch leads.
+    """A gamma law for each rate, in the fit's time unit, and a Dirichlet for where a switch leads.
 
-    A pair left as None is exponential, and so worth one observation. Its mean is the log's
+    Each is a `qlib.priors.Gamma` or a frozen `scipy.stats.gamma`, and serves every state.
+    One left as None is exponential, and so worth one observation. Its mean is the log's
     overall rate; for `switch_rate`, one switch in twenty arrivals.
     """
 
-    arrival_rate: tuple[float, float] | None = None
-    service_rate: tuple[float, float] | None = None
-    abandonment_rate: tuple[float, float] | None = None
-    switch_rate: tuple[float, float] | None = None
+    arrival_rate: Gamma | None = None
+    service_rate: Gamma | None = None
+    abandonment_rate: Gamma | None = None
+    switch_rate: Gamma | None = None
     concentration: float = 1.0
 
     def __post_init__(self) -> None:
         positive("concentration", self.concentration)
         for name in RATES:
-            pair = getattr(self, name)
-            if pair is None:
-                continue
-            if np.shape(pair) != (2,):
-                raise QlibError(f"The prior of {name} must be a (shape, rate) pair, not {pair!r}.")
-            object.__setattr__(self, name, tuple(positive(f"{name}'s prior", x) for x in pair))
+            if (law := getattr(self, name)) is not None:
+                object.__setattr__(self, name, as_family(name, law, Gamma))
 
 
 PAPER_PRIOR = Prior(
-    arrival_rate=(0.01, 0.01),
-    service_rate=(0.01, 0.01),
-    abandonment_rate=(0.01, 0.01),
-    switch_rate=(0.01, 0.01),
+    arrival_rate=Gamma(0.01, 0.01),
+    service_rate=Gamma(0.01, 0.01),
+    abandonment_rate=Gamma(0.01, 0.01),
+    switch_rate=Gamma(0.01, 0.01),
 )
 """The paper's vague prior. What it says depends on the unit of time."""
 
@@ -56,9 +54,9 @@ def complete(prior: Prior | None, events: Events) -> Prior:
     means = exposure / np.maximum(counts, 1)
     if counts[ABANDONMENT] == 0 or means[ABANDONMENT] == 0:
         means[ABANDONMENT] = max(means[ABANDONMENT], means[SERVICE])
-    scales = dict(zip(RATES, [*means, _ARRIVALS_PER_SPELL * means[0]], strict=True))
+    scales = dict(zip(RATES, [*means, _ARRIVALS_PER_SPELL * means[ARRIVAL]], strict=True))
     given = asdict(prior or Prior())
-    given.update({name: given[name] or (1.0, scales[name]) for name in RATES})
+    given.update({name: given[name] or Gamma(1.0, scales[name]) for name in RATES})
     return Prior(**given)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qlib._core import limits as _limits
+from qlib._core import limits
 from qlib._core.errors import QlibError, positive
 from qlib._core.tasks import generators
 from qlib._time.clock import Clock
@@ -43,14 +43,14 @@ def simulate(
     clock = Clock.at(opens, unit)
     length = positive("duration", clock.duration("duration", duration))
     most = rates[0].max() * length
-    if most > _limits.ROWS:
-        raise QlibError(f"That could be over {_limits.ROWS:,} calls. Use a shorter duration.")
+    if most > limits.ROWS:
+        raise QlibError(f"That could be over {limits.ROWS:,} calls. Use a shorter duration.")
     size = int(most + 12 * math.sqrt(most)) + 50
     calls = Calls(
         np.empty(size), np.full(size, np.nan), np.full(size, np.nan), np.empty(size, "i1")
     )
-    limits, rng = (float(servers), float(places)), generators(seed, 1)[0]
-    count, blocked = run_queue(rates, generator, limits, length, calls, rng)
+    sizes, rng = (float(servers), float(places)), generators(seed, 1)[0]
+    count, blocked = run_queue(rates, generator, sizes, length, calls, rng)
     arrival, start, end, state = (column[:count] for column in calls)
     outcome = np.where(np.isnan(end), np.int8(2), np.isnan(start))
     log = pd.DataFrame(

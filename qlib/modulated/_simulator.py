@@ -30,10 +30,15 @@ def run_queue(
     """Fill `calls` from an empty queue; return how many got in and how many were turned away.
 
     Every clock is exponential, so the next event is drawn by its rate and falls on any of the
-    callers it could happen to with equal chance.
+    callers it could happen to with equal chance. The rates are those of equation 5: λ for an
+    arrival, serving μ for the end of a service, waiting θ for a hang-up and G[i, j] for a switch.
+
+    `in_service` and `in_queue` list callers in no order, so that one is removed by moving the last
+    into its place. `place` is each caller's index in `in_queue`, and `head` is the earliest caller
+    who may still be waiting.
     """
     servers, capacity = room
-    arrival, start, end, met = calls
+    arrival, start, end, state_on_arrival = calls
     in_service, in_queue = np.empty(len(arrival), np.int64), np.empty(len(arrival), np.int64)
     place = np.empty(len(arrival), np.int64)
     time, state = 0.0, int(rng.random() * len(generator))
@@ -48,7 +53,7 @@ def run_queue(
             if serving + waiting >= capacity:
                 blocked += 1
                 continue
-            arrival[count], met[count] = time, state
+            arrival[count], state_on_arrival[count] = time, state
             in_queue[waiting], place[count] = count, waiting
             count, waiting = count + 1, waiting + 1
         elif chance < serving * rates[SERVICE, state]:

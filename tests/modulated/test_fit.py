@@ -9,6 +9,7 @@ from qlib._core.diagnostics import mean_error
 from qlib.modulated._events import events_of, head_count_term, totals
 from qlib.modulated._sampler.chain import _slow_directions
 from qlib.modulated._sampler.filter import forward, workspace
+from qlib.priors import Beta, Gamma
 from tests.modulated.reference import GENERATOR, RATES
 
 NAMES = ("arrival_rate", "service_rate", "abandonment_rate")
@@ -69,8 +70,8 @@ def test_chib_and_bridge_sampling_agree_and_find_two_states(fits):
 @pytest.mark.parametrize("states", [2, 3])
 def test_evidence_counts_the_relabellings_as_averaging_over_the_prior_does(states):
     log = modulated.simulate((1, 4), 2, 1, 1, [[-0.3, 0.3], [0.3, -0.3]], duration=8, seed=3)
-    pairs = dict.fromkeys((*NAMES, "switch_rate"), (3.0, 2.0))
-    prior = modulated.Prior(**pairs, concentration=2)
+    laws = dict.fromkeys((*NAMES, "switch_rate"), Gamma(3.0, 2.0))
+    prior = modulated.Prior(**laws, concentration=2)
     fit = modulated.fit(log, states, prior=prior, draws=1000, seed=2)
     events, rng = events_of(fit.data), np.random.default_rng(3)
     room, values = workspace(events, states), []
@@ -186,3 +187,24 @@ def test_the_bank_month_gives_its_known_means(public_data):
     for name, mean in (("service_rate", 185.3), ("abandonment_rate", 366.7)):
         draws = fit[name].to_numpy()[..., 0]
         assert abs(draws.mean() - 1 / mean) < 4 * mean_error(draws) + 0.05 / mean**2
+
+
+def test_a_prior_is_the_same_in_each_spelling():
+    laws = (Gamma(2, 4), stats.gamma(2, scale=0.25), (2, 4))
+    assert {modulated.Prior(arrival_rate=law).arrival_rate for law in laws} == {Gamma(2, 4)}
+    with pytest.raises(QlibError, match="Gamma"):
+        modulated.Prior(arrival_rate=Beta(2, 4))
+
+
+def test_demand_scales_the_arrivals(fits):
+    usual, more = (modulated.predict(fits[2], [np.inf], demand=d, draws=5) for d in (1, 1.5))
+    np.testing.assert_allclose(more["mean_occupancy"], 1.5 * usual["mean_occupancy"])
+    np.testing.assert_allclose(more["mean_stay"], usual["mean_time"])
+
+
+def test_named_fits_are_compared_under_their_names(fits):
+    table = modulated.compare({"steady": fits[1], "switching": fits[2]})
+    assert list(table.index) == ["steady", "switching"]
+    assert table.loc["switching", "log_evidence"] == modulated.log_evidence(fits[2]).value
+    first, second = (modulated.log_evidence(fits[1], estimator="bridge", seed=s) for s in (1, 2))
+    assert 0 < abs(first.value - second.value) < 4 * np.hypot(first.error, second.error)

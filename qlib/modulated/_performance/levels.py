@@ -20,6 +20,13 @@ class Levels(NamedTuple):
 def stationary(chain: Levels, generator: np.ndarray) -> np.ndarray:
     """The steady state, by folding each level into the one below it, from the top.
 
+    This solves π Q = 0 (equation 11) by linear level reduction (Gaver, Jacobs and Latouche, 1984):
+
+        π(n) = π(n - 1) R(n),  where  R(n) = diag(up(n - 1)) N(n).
+
+    N(n)[i, j] is the mean time spent in state j of level n, from state i, before the chain first
+    drops below n. Seen only while on level n, the chain switches at G + R(n + 1) diag(down(n + 1)).
+
     No step subtracts (the device of Grassmann, Taksar and Heyman), so tiny probabilities keep
     their relative accuracy however many levels there are.
     """
@@ -56,7 +63,10 @@ def stationary(chain: Levels, generator: np.ndarray) -> np.ndarray:
 
 @kernel
 def _weigh(shares: np.ndarray, log_growth: np.ndarray) -> None:
-    """Scale each level by the product of the growth up to it, working outwards from the peak."""
+    """Scale level n by its probability, which is proportional to exp(Σ log_growth[m], m ≤ n).
+
+    The sums run outwards from the likeliest level, so that they are small where it matters.
+    """
     peak, best, running = 0, -np.inf, 0.0
     for level in range(len(shares)):
         running += log_growth[level]
@@ -78,7 +88,11 @@ def _weigh(shares: np.ndarray, log_growth: np.ndarray) -> None:
 
 @kernel
 def _time_before_leaving(moves: np.ndarray, exits: np.ndarray, times: np.ndarray) -> None:
-    """Fill `times[i, j]` with the mean time in j, starting from i. Overwrites `moves`."""
+    """Fill `times[i, j]` with the mean time in j, starting from i. Overwrites `moves`.
+
+    With W the off-diagonal `moves`, that is the inverse of diag(exits + row sums of W) - W. It
+    comes from Gauss-Jordan elimination in which each pivot is the sum of the rates out of a state.
+    """
     states = len(exits)
     exits = exits.copy()
     for i in range(states):
@@ -106,7 +120,11 @@ def _time_before_leaving(moves: np.ndarray, exits: np.ndarray, times: np.ndarray
 def mix_ticks(
     start: np.ndarray, chain: Levels, generator: np.ndarray, rate: float, chances: np.ndarray
 ) -> np.ndarray:
-    """Uniformization at this `rate`: the distribution after n ticks, averaged with `chances[n]`."""
+    """The distribution start exp(Q t) of equations 7 and 8, by uniformization at this `rate`.
+
+    It equals Σ chances[n] start (I + Q / rate)ⁿ, where `chances` are the Poisson probabilities of
+    n ticks at a mean of rate t.
+    """
     levels, states = start.shape
     now, then, mixed = start.copy(), np.zeros((levels, states)), np.zeros((levels, states))
     low, high = 0, levels

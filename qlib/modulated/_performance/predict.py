@@ -12,7 +12,7 @@ from qlib._time.clock import Clock
 from qlib.modulated._fit import parameters_of
 from qlib.modulated._parameters import room
 from qlib.modulated._performance.solve import NoSteadyState, solve, state_shares, transient
-from qlib.modulated._sampler.filter import ABANDONMENT
+from qlib.modulated._sampler.filter import ABANDONMENT, ARRIVAL
 
 # Each measure, and its limit in a queue that grows for ever.
 _MEASURES = {
@@ -34,26 +34,32 @@ def predict(
     within: Any = None,
     capacity: int | None = None,
     draws: int = 400,
+    demand: float = 1.0,
 ) -> xr.Dataset:
     """Long-run performance for each of `draws` posterior draws.
 
     Args:
         servers: A number, or several to compare, which adds a `servers` dim.
         within: A time such as "20s", or a number in the fit's unit, for `service_level`.
+        demand: A factor on the arrival rate of every state, such as 1.2 for a fifth more calls.
 
     Returns:
         Each measure of `SteadyState` by `draw`; `state_share`; and `occupancy`, the predictive
         probability of each number `present`, given a steady state. If nobody in the log abandoned,
         nobody does here, and an overloaded draw has `stable` False and infinite waits.
+        `mean_stay` is every model's name for `mean_time`.
     """
     if isinstance(servers, Iterable) and not isinstance(servers, str):
         counts = list(servers)
         if not counts:
             raise QlibError("Give at least one number of servers.")
-        parts = [predict(fit, c, within=within, capacity=capacity, draws=draws) for c in counts]
+        parts = [
+            predict(fit, count, within=within, capacity=capacity, draws=draws, demand=demand)
+            for count in counts
+        ]
         joined = xr.concat(parts, "servers", data_vars="all", join="outer", fill_value=0)
         return joined.assign(state_share=parts[0]["state_share"].drop_vars("servers"))
-    parameters = _parameters(fit, draws)
+    parameters = _parameters(fit, draws, demand)
     servers, places = room(servers, capacity)
     limits = dict(_MEASURES)
     if within is not None:
@@ -72,6 +78,7 @@ def predict(
         if within is not None:
             columns["service_level"][index] = result.service_level(within)
     variables: dict[str, Any] = {name: ("draw", values) for name, values in columns.items()}
+    variables["mean_stay"] = variables["mean_time"]
     variables["stable"] = ("draw", stable)
     variables["state_share"] = (("draw", "state"), [state_shares(g) for _, g in parameters])
     variables["occupancy"] = ("present", occupancy / stable.sum() if stable.any() else [np.nan])
@@ -90,10 +97,11 @@ def predict_transient(
     present: int = 0,
     state: int | None = None,
     draws: int = 200,
+    demand: float = 1.0,
 ) -> xr.DataArray:
     """`transient` averaged over the posterior, with `times` in the fit's unit."""
     options: dict[str, Any] = {"capacity": capacity, "present": present, "state": state}
-    parameters, total = _parameters(fit, draws), np.zeros((1, 1))
+    parameters, total = _parameters(fit, draws, demand), np.zeros((1, 1))
     for (arrive, serve, abandon), generator in parameters:
         table = transient(times, arrive, serve, abandon, servers, generator, **options)
         total = _add(total, table.to_numpy())
@@ -101,8 +109,9 @@ def predict_transient(
     return xr.DataArray(total / len(parameters), coords)
 
 
-def _parameters(fit: Fit, draws: int) -> list[tuple[np.ndarray, np.ndarray]]:
+def _parameters(fit: Fit, draws: int, demand: float) -> list[tuple[np.ndarray, np.ndarray]]:
     rates, generators = parameters_of(spread_draws(expect(fit, "modulated"), draws))
+    rates[:, ARRIVAL] *= positive("demand", demand)
     if not (fit.data["kind"] == ABANDONMENT).any():
         rates[:, ABANDONMENT] = 0
     return list(zip(rates, generators, strict=True))

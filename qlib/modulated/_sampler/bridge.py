@@ -21,6 +21,14 @@ def bridge(
 ) -> int:
     """Draw a path that ends in state `end`, and return the state in which it starts.
 
+    These are equations 20-22, with Q = `matrix` in place of G. Uniformization lets the path move
+    only at the ticks of a Poisson process of rate ρ = max(-Q[i, i]), by M = I + Q / ρ (20). Then
+
+        P(n ticks) ∝ (ρ gap)ⁿ / n! (start Mⁿ)[end]                                       (21)
+        P(state i before tick n | state j after it) ∝ (start Mⁿ⁻¹)[i] M[i, j]             (22)
+
+    and the ticks fall uniformly in the gap. We draw them from the last to the first.
+
     Args:
         start: Weights of the states at the start of the gap.
         matrix: G - diag(event rate), since the path must also explain why nothing happened. The
@@ -59,11 +67,18 @@ def bridge(
 def _tick_weights(
     start: np.ndarray, end: int, tick: np.ndarray, must_switch: bool | np.bool_
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """After n ticks: the weight of each state, of `end` by way of a switch, and of n itself."""
+    """The terms of equation 21, for n = 0, 1, ... until they vanish, given `tick` = ρ gap M.
+
+    Returns:
+        reach: Row n is start tickⁿ / n!, the weight of each state after n ticks.
+        switched: The part of reach[n, end] that comes from paths with at least one switch.
+        weights: Proportional to the chance of n ticks: `switched`, or reach[:, end].
+    """
     states = len(start)
     size = 0.0
     for i in range(states):
         size = max(size, tick[i].sum())
+    # The count is no larger than a Poisson one of mean `size`: allow eight standard deviations.
     most = int(size + 8 * math.sqrt(size)) + 12 + states
     reach, switched, weights = np.zeros((most, states)), np.zeros(most), np.zeros(most)
     for i in range(states):

@@ -13,7 +13,10 @@ ARRIVAL, SERVICE, ABANDONMENT, NOTHING, CLOSE = range(5)
 # Sixteen Taylor terms give exp(A) to 5e-14 when no row of |A| sums to more than one.
 _TERMS = 16
 _TAYLOR = np.array([1 / math.factorial(n) for n in range(_TERMS)])
+# Taylor coefficients are cached in a hash table, keyed by the numbers serving and waiting. Its size
+# is a power of two, and the multiplier keeps nearby pairs of counts in different slots.
 _SLOTS = 512
+_HASH_MULTIPLIER = 23
 
 
 class Events(NamedTuple):
@@ -45,7 +48,7 @@ def workspace(events: Events, states: int) -> Filtered:
 
 @inlined
 def event_rate(rates: np.ndarray, state: int, serving: int, waiting: int) -> float:
-    """The rate at which anything visible happens."""
+    """The rate at which anything visible happens: λ + serving μ + waiting θ, as in equation 16."""
     return (
         rates[ARRIVAL, state]
         + serving * rates[SERVICE, state]
@@ -55,7 +58,10 @@ def event_rate(rates: np.ndarray, state: int, serving: int, waiting: int) -> flo
 
 @kernel
 def event_factors(rates: np.ndarray) -> np.ndarray:
-    """What each kind of event multiplies each state's weight by; a table spares a branch."""
+    """What each kind of event multiplies each state's weight by: λ, μ or θ (equation 18), else 1.
+
+    A table (kind, state) spares the forward pass a branch.
+    """
     factors = np.ones((CLOSE + 1, rates.shape[1]))
     for kind in range(NOTHING):
         for state in range(rates.shape[1]):
@@ -67,9 +73,13 @@ def event_factors(rates: np.ndarray) -> np.ndarray:
 def forward(events: Events, rates: np.ndarray, generator: np.ndarray, out: Filtered) -> float:
     """Fill `out` and return the log likelihood, less the log head count at each departure.
 
-    Each gap needs exp((G - diag(event rate)) * gap), the paper's equation 16. The matrix depends
-    on the head counts alone, so its Taylor coefficients are kept for the counts seen lately and
-    a gap costs one polynomial per entry.
+    This is the paper's product 18, taken from the left. The row vector w starts each period of
+    observation with 1 / K for each of the K states, and event k takes it to
+
+        w T(k) diag(rate of that kind of event),  where  T(k) = exp((G - diag(event rate)) gap).
+
+    T(k), equation 16, is the chance of each change of state together with no event in the gap.
+    The likelihood is the product, over the periods, of the sum of the last w.
     """
     # A tuple's length is part of its type, so the commonest case is compiled apart, unrolled.
     if len(generator) == 2:
@@ -81,6 +91,12 @@ def forward(events: Events, rates: np.ndarray, generator: np.ndarray, out: Filte
 def _forward(
     events: Events, rates: np.ndarray, generator: np.ndarray, out: Filtered, size: tuple[int, ...]
 ) -> float:
+    """`forward`, where `size` has an entry for each state, or none to leave their number open.
+
+    T(k) comes from scaling and squaring a Taylor series (Moler and Van Loan, 2003, method 3). The
+    matrix depends on the head counts alone, so its coefficients are cached for the counts seen
+    lately, and a gap costs one polynomial per entry.
+    """
     gaps, serving, waiting, kinds = events
     weights, norms, shifts = out
     states = len(size) or len(generator)
@@ -91,7 +107,8 @@ def _forward(
     before = np.full(states, 1 / states)
     total = 0.0
     for event in range(len(gaps)):
-        slot = np.uint64((serving[event] + 23 * waiting[event]) & (_SLOTS - 1))
+        slot = np.uint64((serving[event] + _HASH_MULTIPLIER * waiting[event]) & (_SLOTS - 1))
+        # Both counts in one integer, to tell which pair the slot holds.
         tag = (np.int64(serving[event]) << 32) + waiting[event]
         if tags[slot] != tag:
             tags[slot] = tag
@@ -162,7 +179,10 @@ def _expand(
 
 @inlined
 def _polynomial(series: np.ndarray, slot: np.uint64, entry: int, x: float) -> float:
-    # Horner's rule in x^4 over cubics, so that the processor can work on four at once.
+    """One entry of exp(A x) = Σ xⁿ Aⁿ / n!, the series of equation 7.
+
+    It is Horner's rule in x⁴ over cubics, so that the processor can work on four terms at once.
+    """
     x2 = x * x
     value = 0.0
     for n in range(_TERMS - 4, -1, -4):
@@ -174,7 +194,11 @@ def _polynomial(series: np.ndarray, slot: np.uint64, entry: int, x: float) -> fl
 
 @inlined
 def _two_states(series: np.ndarray, slot: np.uint64, x: float, step: np.ndarray) -> None:
-    # A traceless 2 by 2 matrix has A² = r² I, so exp(A x) = cosh(r x) I + sinh(r x) A / r.
+    """Fill `step` with exp(A x) = cosh(r x) I + sinh(r x) A / r.
+
+    That holds since a traceless 2 by 2 matrix has A² = r² I. Both functions are series in y =
+    (r x)², and r² is twice the first entry of the cached A² / 2!.
+    """
     y = 2 * series[slot, 2, 0] * x * x
     even = odd = 0.0
     for n in range(_TERMS - 2, -1, -2):
@@ -185,7 +209,10 @@ def _two_states(series: np.ndarray, slot: np.uint64, x: float, step: np.ndarray)
 
 @inlined
 def _square(step: np.ndarray, spare: np.ndarray, states: int, times: int) -> float:
-    """Square a flat matrix in place so many times; return the log of what it was divided by."""
+    """Undo the halvings of a gap, by exp(2 B) = exp(B)², on a flat matrix in place.
+
+    Returns the log of what the matrix was divided by to keep it from overflowing.
+    """
     log_scale = 0.0
     for done in range(times):
         largest = 0.0

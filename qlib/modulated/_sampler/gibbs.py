@@ -21,7 +21,13 @@ from qlib.modulated._sampler.filter import (
 
 # A vague gamma prior often gives an unvisited state a rate that underflows to zero.
 _FLOOR = 1e-60
-_STRIDE = 12
+# How many gaps are tested at once for a switch.
+_BLOCK = 12
+
+SWITCH = 3
+"""The row of the switch rate, after those of ARRIVAL, SERVICE and ABANDONMENT."""
+SHAPE, RATE = range(2)
+"""The columns of `Hyperparameters.gammas`."""
 
 
 class Hyperparameters(NamedTuple):
@@ -52,7 +58,13 @@ def backward(
     exact: bool,
     rng: np.random.Generator,
 ) -> Tally:
-    """Draw the hidden path from its end to its start, keeping only its tally."""
+    """Draw the hidden path from its end to its start, keeping only its tally (stages 1 and 2).
+
+    This is equation 19 with time reversed. Given state j at the end of gap k, the state at its
+    start is i with probability proportional to w(k - 1)[i] T(k)[i, j], where w and T are those of
+    `forward`. Only a gap that holds a switch needs `bridge`. If not `exact`, every gap is bridged
+    by equations 20-22 as printed.
+    """
     gaps, serving, waiting, kinds = events
     states = len(generator)
     tally = Tally(np.zeros((3, states)), np.zeros((3, states)), np.zeros((states, states)))
@@ -98,18 +110,27 @@ def _stay(
 ) -> tuple[int, bool]:
     """Walk back in one state, to the gap that holds a switch or else to the period's first gap.
 
+    Given state j after event k, the chance that the path was in j all through gap k is
+
+        w(k - 1)[j] exp(-(ρ[j] + event rate[j]) gap) (rate of event k in j) / w(k)[j],
+
+    which is the share of w(k)[j], in the recursion of `forward`, that comes from never switching.
+
     Nearly every gap passes without a switch, so one uniform `threshold` serves a whole run of
     them: the run goes on while the product of their chances of no switch stays above it. That
-    product telescopes, so it is tested a stride at a time until the switch is near.
+    product telescopes, so it is tested a block of gaps at a time until the switch is near.
+
+    Returns the gap at which the walk stopped, and whether it holds a switch.
     """
     gaps, serving, waiting, kinds = events
     weights, norms, shifts = filtered
-    arrive, serve, abandon = factors[0, state], factors[1, state], factors[2, state]
-    run, stride = 1.0, _STRIDE if threshold < 1 else 1
+    arrive, serve = factors[ARRIVAL, state], factors[SERVICE, state]
+    abandon = factors[ABANDONMENT, state]
+    run, block = 1.0, _BLOCK if threshold < 1 else 1
     while True:
-        time, busy, queue, shift, gain, loss = 0.0, 0.0, 0.0, 0.0, 1.0, 1.0
+        time, busy, queue, shift, event_rates, divisors = 0.0, 0.0, 0.0, 0.0, 1.0, 1.0
         arrivals, services, abandonments, first, opens = 0, 0, 0, event + 1, False
-        while not opens and first > event + 1 - stride:
+        while not opens and first > event + 1 - block:
             first -= 1
             at = np.uint64(first)
             kind, gap = np.uint8(kinds[at]), gaps[at]
@@ -117,14 +138,20 @@ def _stay(
             services += kind == SERVICE
             abandonments += kind == ABANDONMENT
             time, busy, queue = time + gap, busy + gap * serving[at], queue + gap * waiting[at]
-            shift, gain, loss = shift + shifts[at], gain * factors[kind, state], loss * norms[at]
+            shift += shifts[at]
+            event_rates *= factors[kind, state]
+            divisors *= norms[at]
             opens = first == 0 or kinds[first - 1] == CLOSE
         hazard = (arrive - generator[state, state]) * time + serve * busy + abandon * queue
         before = 1 / len(generator) if opens else weights[first - 1, state]
-        stay = math.exp(-hazard - shift) * (gain / loss) * (before / weights[event, state])
+        stay = (
+            math.exp(-hazard - shift) * (event_rates / divisors) * (before / weights[event, state])
+        )
         switched = time > 0 and run * stay < threshold
-        if stride > 1 and (switched or not (1e-100 < gain < 1e100 and 1e-100 < loss < 1e100)):
-            stride = 1
+        if block > 1 and (
+            switched or not (1e-100 < event_rates < 1e100 and 1e-100 < divisors < 1e100)
+        ):
+            block = 1
             continue
         _add(tally.counts, state, arrivals, services, abandonments)
         if not switched:
@@ -135,10 +162,11 @@ def _stay(
 
 
 @inlined
-def _add(table: np.ndarray, state: int, first: float, second: float, third: float) -> None:
-    table[ARRIVAL, state] += first
-    table[SERVICE, state] += second
-    table[ABANDONMENT, state] += third
+def _add(table: np.ndarray, state: int, arrival: float, service: float, abandonment: float) -> None:
+    """Add to one state's column of counts or of exposure."""
+    table[ARRIVAL, state] += arrival
+    table[SERVICE, state] += service
+    table[ABANDONMENT, state] += abandonment
 
 
 @kernel
@@ -146,6 +174,10 @@ def draw_rates(
     tally: Tally, prior: Hyperparameters, old: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Stage 3: (rates, generator) from their conjugate posteriors, by rising arrival rate.
+
+    By the paper's conditional likelihood (section 3, stage 3), a rate with a Gamma(a, b) prior is
+    Gamma(a + its events, b + its exposure) given the path. Row i of P is Dirichlet(concentration +
+    the switches from i to each other state), and G = diag(ρ) (P - I), equation 1.
 
     `old` (4, states) has the rates from which the path was drawn, switch rates last, to be
     overrelaxed; zeros ask for fresh draws. The prior treats all states alike, so putting their
@@ -157,12 +189,14 @@ def draw_rates(
     rates, generator = np.empty((3, states)), np.zeros((states, states))
     for i in range(states):
         for kind in range(3):
-            shape, rate = gammas[kind, 0] + counts[kind, i], gammas[kind, 1] + exposure[kind, i]
+            shape = gammas[kind, SHAPE] + counts[kind, i]
+            rate = gammas[kind, RATE] + exposure[kind, i]
             rates[kind, i] = _gamma(shape, rate, old[kind, i], rng)
         if states == 1:
             break
-        shape, rate = gammas[3, 0] + switches[i].sum(), gammas[3, 1] + exposure[ARRIVAL, i]
-        leave = _gamma(shape, rate, old[3, i], rng)
+        shape = gammas[SWITCH, SHAPE] + switches[i].sum()
+        rate = gammas[SWITCH, RATE] + exposure[ARRIVAL, i]  # the time spent in the state
+        leave = _gamma(shape, rate, old[SWITCH, i], rng)
         for j in range(states):
             if j != i:
                 generator[i, j] = max(rng.standard_gamma(concentration + switches[i, j]), _FLOOR)
@@ -170,6 +204,7 @@ def draw_rates(
         for j in range(states):
             generator[i, j] *= leave / total
         generator[i, i] = -leave
+    # A bubble sort of the labels, which moves the rows and columns of G along with the rates.
     for last in range(states - 1, 0, -1):
         for i in range(last):
             if rates[ARRIVAL, i] > rates[ARRIVAL, i + 1]:
@@ -183,8 +218,9 @@ def draw_rates(
 def _gamma(shape: float, rate: float, old: float, rng: np.random.Generator) -> float:
     """A gamma draw; given an `old` value, one that tends to its other side.
 
-    This is Neal's ordered overrelaxation: of the old value and three new ones, take the one whose
-    rank mirrors the old one's. It offsets the path's pull back towards the rates that it came from.
+    This is ordered overrelaxation (Neal, 1998): of the old value and three new ones, take the one
+    whose rank mirrors the old one's. It offsets the path's pull back towards the rates that it
+    came from.
     """
     first = max(rng.standard_gamma(shape), _FLOOR) / rate
     if old == 0:
@@ -198,5 +234,6 @@ def _gamma(shape: float, rate: float, old: float, rng: np.random.Generator) -> f
 
 @inlined
 def _swap_columns(table: np.ndarray, left: int) -> None:
+    """Exchange column `left` with the next."""
     for row in range(len(table)):
         table[row, left], table[row, left + 1] = table[row, left + 1], table[row, left]

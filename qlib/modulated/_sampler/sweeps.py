@@ -1,4 +1,4 @@
-"""The sampler's loop: whole sweeps, each with an optional leap on the summed-out likelihood."""
+"""The sampler's loop: whole sweeps, each with an optional Metropolis step before it."""
 
 import math
 from typing import NamedTuple
@@ -7,12 +7,12 @@ import numpy as np
 
 from qlib._core.jit import kernel
 from qlib.modulated._sampler.filter import Events, Filtered, forward
-from qlib.modulated._sampler.gibbs import Hyperparameters, backward, draw_rates
+from qlib.modulated._sampler.gibbs import SWITCH, Hyperparameters, backward, draw_rates
 from qlib.modulated._sampler.marginal import from_point, log_prior, write_point
 
 
 class Scheme(NamedTuple):
-    """The prior, the `directions` (rows) in which to leap, and the choices for stages 2 and 3."""
+    """The prior, the `directions` (rows) of Metropolis steps, and choices for stages 2 and 3."""
 
     prior: Hyperparameters
     directions: np.ndarray
@@ -23,7 +23,7 @@ class Scheme(NamedTuple):
 class Record(NamedTuple):
     """A row per sweep: the rates, their log likelihood, and the tally of a path given them.
 
-    `point` is the rates once more, as in `_marginal`, and `stride` is how far stage 3 moved it.
+    `point` is the rates once more, as in `marginal`, and `gibbs_move` is how stage 3 moved it.
     """
 
     rates: np.ndarray
@@ -33,7 +33,7 @@ class Record(NamedTuple):
     exposure: np.ndarray
     switches: np.ndarray
     point: np.ndarray
-    stride: np.ndarray
+    gibbs_move: np.ndarray
 
 
 def empty_record(sweeps: int, states: int) -> Record:
@@ -52,10 +52,18 @@ def run_sweeps(
     record: Record,
     rng: np.random.Generator,
 ) -> None:
-    """Fill `record`, moving `point` in place."""
+    """Fill `record` with sweeps of the Gibbs sampler of section 3, moving `point` in place.
+
+    If the scheme has directions, a sweep first proposes x' = x + s d, for one of the directions d
+    and a size s that is symmetric about zero. It accepts with probability min(1, f(x') / f(x)),
+    where f is the prior times the likelihood of `forward`. That sums out the hidden path, so the
+    step is valid as long as a fresh path is drawn next, which `backward` does.
+
+    `room` holds a forward pass for the current point and another for the proposal.
+    """
     prior, directions, exact, overrelaxed = scheme
     states = record.rates.shape[2]
-    there, old = np.empty(len(point)), np.zeros((4, states))
+    proposal, old = np.empty(len(point)), np.zeros((4, states))
     for sweep in range(len(record.rates)):
         rates, generator = from_point(point, states)
         filtered = room[0]
@@ -65,12 +73,12 @@ def run_sweeps(
             direction = directions[int(rng.random() ** 2 * len(directions))]
             size = math.copysign(0.8 + 1.2 * rng.random(), rng.random() - 0.5)
             for index in range(len(point)):
-                there[index] = point[index] + size * direction[index]
-            odds = log_prior(there, states, prior) - log_prior(point, states, prior)
-            if odds > -np.inf:
-                new_rates, new_generator = from_point(there, states)
+                proposal[index] = point[index] + size * direction[index]
+            log_prior_ratio = log_prior(proposal, states, prior) - log_prior(point, states, prior)
+            if log_prior_ratio > -np.inf:
+                new_rates, new_generator = from_point(proposal, states)
                 proposed = forward(events, new_rates, new_generator, room[1])
-                if odds + proposed - log_likelihood > -rng.standard_exponential():
+                if log_prior_ratio + proposed - log_likelihood > -rng.standard_exponential():
                     rates, generator, log_likelihood = new_rates, new_generator, proposed
                     filtered = room[1]
         tally = backward(events, rates, generator, filtered, exact, rng)
@@ -84,16 +92,16 @@ def run_sweeps(
         if overrelaxed:
             _copy(rates, old)
             for state in range(states):
-                old[3, state] = -generator[state, state]
+                old[SWITCH, state] = -generator[state, state]
         rates, generator = draw_rates(tally, prior, old, rng)
         write_point(rates, generator, point)
         for index in range(len(point)):
-            record.stride[sweep, index] = point[index] - record.point[sweep, index]
+            record.gibbs_move[sweep, index] = point[index] - record.point[sweep, index]
 
 
 @kernel
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    # A plain loop compiles in a fraction of the time that a slice assignment takes.
+    """Copy a table; a loop compiles in a fraction of the time that a slice assignment takes."""
     for row in range(source.shape[0]):
         for column in range(source.shape[1]):
             target[row, column] = source[row, column]

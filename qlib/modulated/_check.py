@@ -1,0 +1,132 @@
+"""`check`: whether arrivals, services and hang-ups come as the fitted model says."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from qlib._core.checks import CAUTION, FITS, MISFIT, UNTESTED, Checks, Finding
+from qlib._core.fit import Fit, expect
+from qlib._core.tasks import generators
+from qlib.modulated._plots import residual_figure
+from qlib.modulated._residuals import Residuals, expected_shares, residuals
+from qlib.modulated._sampler.filter import ABANDONMENT, ARRIVAL, SERVICE
+
+# A verdict against the model needs a departure that is both significant and large. In a long log
+# every departure is significant, and in a short one chance alone makes large ones.
+_SIGNIFICANCE = 0.002
+_DISTANCES = {MISFIT: 0.1, CAUTION: 0.05}
+_DISPERSIONS = {MISFIT: 2.0, CAUTION: 1.5}
+_FEWEST_EVENTS = 30
+_RUN, _FEWEST_RUNS = 20, 10
+
+
+class _Subject(NamedTuple):
+    """A kind of duration, and what it means if too many of them end early, or too few."""
+
+    name: str
+    code: str
+    events: str
+    many_short: str
+    few_short: str
+
+
+_SUBJECTS = {
+    ARRIVAL: _Subject(
+        "gaps between arrivals",
+        "arrival_shape",
+        "arrivals",
+        "Calls cluster more than the model allows, so it understates waits. Try more states.",
+        "Calls come more evenly than at random, so the model overstates waits.",
+    ),
+    SERVICE: _Subject(
+        "handling times",
+        "service_shape",
+        "services",
+        "Handling times vary more than exponential ones, so long waits may be understated.",
+        "Handling times vary less than exponential ones, so waits may be overstated.",
+    ),
+    ABANDONMENT: _Subject(
+        "patience",
+        "patience_shape",
+        "hang-ups",
+        "Callers hang up early or else hold on, so at short waits the model understates hang-ups.",
+        "Callers hold on at first, so at short waits the model overstates hang-ups.",
+    ),
+}
+
+
+def check(fit: Fit, *, draws: int = 10, seed: int | None = None) -> Checks:
+    """Test a fit against its own log, by time-rescaled residuals.
+
+    Each gap between arrivals, each service and each wait is measured by the hazard that the model
+    gave it. If the model is right, the results are independent and exponential. Their shapes are
+    tested, and so is whether runs of arrivals are more variable than independent gaps allow.
+
+    Args:
+        draws: How many posterior draws to average the hazard over.
+        seed: For the blur that undoes rounded stamps; None takes the fit's.
+    """
+    seed = expect(fit, "modulated").info["seed"] if seed is None else seed
+    found = residuals(fit, draws, generators(seed, 1)[0])
+    findings, shares, bounds = [_bursts(found[ARRIVAL].lengths)], {}, {}
+    for kind, subject in _SUBJECTS.items():
+        name, count = subject.name, int(found[kind].ended.sum())
+        if count < _FEWEST_EVENTS or not found[kind].lengths.any():
+            text = f"The log has {count:,} {subject.events}: too few or too short to test."
+            findings.append(Finding(name, subject.code, UNTESTED, text))
+            continue
+        shares[name] = expected_shares(found[kind])
+        by_chance = float(stats.kstwobign.isf(_SIGNIFICANCE) / np.sqrt(count))
+        bounds[name] = max(by_chance, _DISTANCES[CAUTION])
+        findings.append(_shape(subject, found[kind], shares[name], by_chance))
+    return Checks(tuple(findings), partial(residual_figure, shares, bounds) if shares else None)
+
+
+def _verdict(size: float, by_chance: float, thresholds: dict[str, float]) -> str:
+    """The gravest verdict whose threshold a significant departure of this size passes."""
+    passed = (verdict for verdict, least in thresholds.items() if size > max(least, by_chance))
+    return next(passed, FITS)
+
+
+def _shape(subject: _Subject, found: Residuals, expected: np.ndarray, by_chance: float) -> Finding:
+    """Kolmogorov's distance between the shares of endings seen and expected by each length."""
+    ahead = (np.arange(len(expected)) + 0.5) / len(expected) - expected
+    largest = ahead[np.argmax(np.abs(ahead))]
+    verdict = _verdict(abs(largest), by_chance, _DISTANCES)
+    text = (
+        f"Over {len(expected):,} {subject.events}, the share that came within a given time differs "
+        f"from the model's by up to {100 * abs(largest):.1f} points; chance explains "
+        f"{100 * by_chance:.1f}."
+    )
+    meaning = "" if verdict == FITS else subject.many_short if largest > 0 else subject.few_short
+    if verdict == FITS and subject is not _SUBJECTS[ARRIVAL] and not found.by_call:
+        meaning = (
+            "This fit does not hold each caller's own times, so only the gaps between "
+            f"{subject.events} were tested. With many callers present, those show little."
+        )
+    return Finding(subject.name, subject.code, verdict, text, meaning)
+
+
+def _bursts(gaps: np.ndarray) -> Finding:
+    """The index of dispersion of runs of gaps, which shows swings too slow for single gaps to.
+
+    A run of n unit exponentials has variance n and excess kurtosis 6 / n. The sample variance of
+    m runs, over n, is then about chi-squared over its degrees of freedom, (m - 1) / (1 + 3 / n).
+    """
+    name, runs = "bursts of arrivals", len(gaps) // _RUN
+    if runs < _FEWEST_RUNS:
+        text = f"The log has {len(gaps):,} arrivals; this needs {_RUN * _FEWEST_RUNS}."
+        return Finding(name, "bursts", UNTESTED, text)
+    lengths = gaps[: runs * _RUN].reshape(runs, _RUN).sum(axis=1)
+    dispersion = _RUN * lengths.var(ddof=1) / lengths.mean() ** 2
+    freedom = (runs - 1) / (1 + 3 / _RUN)
+    by_chance = stats.chi2.isf(_SIGNIFICANCE, freedom) / freedom
+    verdict = _verdict(dispersion, by_chance, _DISPERSIONS)
+    text = (
+        f"The time that {_RUN} calls take to arrive has {dispersion:.2f} times the model's "
+        f"variance; chance explains {by_chance:.2f}."
+    )
+    meaning = "The model misses busy spells, so it understates waits. Try more states."
+    return Finding(name, "bursts", verdict, text, "" if verdict == FITS else meaning)

@@ -1,0 +1,118 @@
+"""Time-rescaled residuals: each duration, measured by the hazard that the model gave it.
+
+If an event has intensity h(t) given all that was seen before t, then the integrals of h from one
+such event to the next are independent and exponential with mean one (the time-rescaling theorem;
+Daley and Vere-Jones, 2003, section 7.4). Here h(t) = Σ P(state i | the log up to t) rate[i].
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qlib._core.fit import Fit, spread_draws
+from qlib.modulated._events import events_of
+from qlib.modulated._fit import parameters_of
+from qlib.modulated._sampler.filter import (
+    ABANDONMENT,
+    ARRIVAL,
+    CLOSE,
+    NOTHING,
+    SERVICE,
+    Events,
+    event_factors,
+    forward,
+    workspace,
+)
+
+# A gap is cut into pieces over which the log odds of any two states move by about this at most.
+_MOST_DRIFT, _MOST_PIECES = 0.5, 32
+
+
+class Residuals(NamedTuple):
+    """Rescaled `lengths`, and whether each `ended` in the event or was censored.
+
+    They are callers' own durations if `by_call`, and otherwise the gaps between events.
+    """
+
+    lengths: np.ndarray
+    ended: np.ndarray
+    by_call: bool = False
+
+
+def residuals(fit: Fit, draws: int, rng: np.random.Generator) -> dict[int, Residuals]:
+    """Residuals by kind of event, under the hazard averaged over `draws` posterior draws."""
+    events = events_of(fit.data)
+    rates, generators = parameters_of(spread_draws(fit, draws))
+    hazard = sum(gap_hazards(events, *draw) for draw in zip(rates, generators, strict=True))
+    hazard = np.asarray(hazard) / len(rates)
+    found = {ARRIVAL: _between_events(hazard[ARRIVAL], events.kind == ARRIVAL)}
+    for kind, at_risk in ((SERVICE, events.serving), (ABANDONMENT, events.waiting)):
+        if "call" in fit.data.dims:
+            found[kind] = _by_call(fit, hazard[kind], kind, rng)
+        else:
+            found[kind] = _between_events(hazard[kind] * at_risk, events.kind == kind)
+    return found
+
+
+def gap_hazards(events: Events, rates: np.ndarray, generator: np.ndarray) -> np.ndarray:
+    """The integral over each gap of the filtered λ, μ and θ, shape (3, gaps), by trapezoids."""
+    if len(generator) == 1:
+        return rates * events.gap
+    arrive, serve, abandon = np.ptp(rates, axis=1)
+    drift = arrive + serve * events.serving + abandon * events.waiting - generator.min()
+    pieces = np.clip(np.ceil(drift * events.gap / _MOST_DRIFT), 1, _MOST_PIECES).astype(int)
+    stops = np.cumsum(pieces)
+    kind = np.full(stops[-1], NOTHING, events.kind.dtype)
+    kind[stops - 1] = events.kind
+    columns = (events.gap / pieces, events.serving, events.waiting)
+    gap, serving, waiting = (np.repeat(column, pieces) for column in columns)
+    cut = Events(gap, serving, waiting, kind)
+    filtered = workspace(cut, len(generator))
+    forward(cut, rates, generator, filtered)
+    # A piece opens with the weights that the last one left, and closes just before its own event.
+    opening = np.roll(filtered.weights, 1, axis=0)
+    opening[np.roll(kind, 1) == CLOSE] = 1
+    closing = filtered.weights / event_factors(rates)[kind]
+    chances = sum(weights / weights.sum(axis=1, keepdims=True) for weights in (opening, closing))
+    return np.add.reduceat(rates @ np.transpose(chances) * gap / 2, stops - pieces, axis=1)
+
+
+def _between_events(hazard: np.ndarray, happened: np.ndarray) -> Residuals:
+    """The hazard from each event to the next, with the periods of observation laid end to end."""
+    lengths = np.diff(np.cumsum(hazard)[happened], prepend=0.0)
+    return Residuals(lengths, np.ones(len(lengths), bool))
+
+
+def _by_call(fit: Fit, hazard: np.ndarray, kind: int, rng: np.random.Generator) -> Residuals:
+    """The hazard over each caller's own service or wait; an answer censors a wait."""
+    data = {name: column.to_numpy() for name, column in fit.data.items()}
+    time, total = data["time"], np.cumsum(hazard)
+    # The cumulative hazard at both ends of each gap, so that it stays level in unobserved time.
+    knots = np.maximum.accumulate(np.column_stack([time - data["gap"], time]).ravel())
+    levels = np.column_stack([total - hazard, total]).ravel()
+    if kind == SERVICE:
+        begins, ends = data["start"], data["end"]
+    else:
+        begins, ends = data["arrival"], np.fmin(data["start"], data["end"])
+    lengths = np.interp(ends, knots, levels) - np.interp(begins, knots, levels)
+    ended = (data["ending"] == kind) & np.isin(data["end"], time[data["kind"] == kind])
+    used = (lengths > 0) | ended
+    # Rounding puts lengths on a lattice, which no continuous law fits. So we blur each by the
+    # difference of two rounding errors, one for each of its stamps.
+    tick = fit.info["tick"] * total[-1] / data["gap"].sum()
+    blur = tick * rng.triangular(-1, 0, 1, used.sum())
+    return Residuals(np.abs(lengths[used] + blur), ended[used], by_call=True)
+
+
+def expected_shares(found: Residuals) -> np.ndarray:
+    """At each ending, shortest first, the share of all endings that the model expects by then.
+
+    That is the total time on test: Σ min(length, x) / Σ length, at each ending's length x. For
+    exponential lengths of any mean, censored or not, these shares are like sorted uniform numbers
+    (Barlow and Campo, 1975).
+    """
+    order = np.argsort(found.lengths)
+    lengths = found.lengths[order]
+    longer = np.arange(len(lengths))[::-1]
+    on_test = np.cumsum(lengths) + longer * lengths
+    return on_test[found.ended[order]] / lengths.sum()
