@@ -342,7 +342,7 @@ show.table(
 # If costs are hard to name, state a promise instead, and how sure you want to be of keeping it.
 
 # %% tags=["nbval-ignore-output"]
-promise = discrete.servers_for_target(fit, within=1, share=0.8, probability=0.95)
+promise = discrete.servers_for_target(fit, within=1, service_level=0.8, probability=0.95)
 near = promise.table.loc[promise.servers - 2 : promise.servers + 1]
 show.table(near[["share", "probability", "error"]].reset_index(), index=False)
 

@@ -5,13 +5,14 @@
 `servers_for_target`. `steady_state` and `simulate` take known rates.
 """
 
+from qlib._released import keep_released
 from qlib.discrete._check import Check, check
 from qlib.discrete._data.history import History, from_counts, from_sequences, from_times
 from qlib.discrete._data.slotting import from_log
 from qlib.discrete._decision import Decision, cheapest_servers, servers_for_target
 from qlib.discrete._fitting.fit import fit
 from qlib.discrete._fitting.likelihood import log_likelihood
-from qlib.discrete._fitting.priors import IndependentPrior, OrderedPrior
+from qlib.discrete._fitting.priors import OrderedPrior, Prior
 from qlib.discrete._prediction import Prediction, predict, stability
 from qlib.discrete._predictive import predictive
 from qlib.discrete._simulation import replay, simulate
@@ -23,9 +24,9 @@ __all__ = [
     "Decision",
     "GeneratingFunctions",
     "History",
-    "IndependentPrior",
     "OrderedPrior",
     "Prediction",
+    "Prior",
     "SteadyState",
     "cheapest_servers",
     "check",
@@ -44,3 +45,5 @@ __all__ = [
     "stability",
     "steady_state",
 ]
+
+keep_released(globals())

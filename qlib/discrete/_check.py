@@ -1,12 +1,15 @@
 """Are the data more variable than the model allows? A posterior predictive check."""
 
+import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from qlib._core.checks import FITS, MISFIT, UNTESTED, Checks, Finding
 from qlib._core.errors import whole
 from qlib._core.fit import Fit, expect, spread_draws
 from qlib._core.tasks import generators
@@ -20,60 +23,95 @@ _POOLING = 8
 _LEAST_PERIODS = 20
 _MOST_SERVICES = 2000
 _WIDEST_TABLE = 2000
+_SERVICE_GAP = 0.2  # in sd / mean
+
+# The name and the code of each finding.
+_ARRIVALS = ("arrivals", "bursts")
+_SERVICES = ("service times", "service_shape")
 
 
-@dataclass(frozen=True, eq=False)
-class Check:
+class _Row(NamedTuple):
+    observed: float
+    lower: float
+    upper: float
+    p_value: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Check(Checks):
     """The data's variability beside that of data simulated from the fit.
 
-    Attributes:
-        table: One row per statistic: `observed`, the `lower` and `upper` ends of the central 90% of
-            the replicates, and `p_value`, the share of replicates that are at least as variable.
-        overdispersed: Whether the counts, over any of the lengths tried, are far too variable.
-        notes: What failed and what to do, in plain words; empty if nothing did.
+    `plot` draws the counts against the model's, and each statistic against its replicates.
     """
 
-    table: pd.DataFrame
-    overdispersed: bool
-    notes: tuple[str, ...]
-    _fit: Fit = field(repr=False)
+    _statistics: pd.DataFrame = field(repr=False)
 
-    def plot(self) -> "Figure":
-        """Draw the counts against the model's, and each statistic against its replicates."""
-        from qlib.discrete._figures import check_figure
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row per statistic.
 
-        return check_figure(self._fit, self.table, self.overdispersed)
+        It has the `observed` value, the `lower` and `upper` ends of the central 90% of the
+        replicates, and `p_value`, the share of replicates that are at least as variable.
+        """
+        return self._statistics
+
+    @property
+    def overdispersed(self) -> bool:
+        """Whether the counts, over any of the lengths tried, are far too variable."""
+        return any(note.code == "bursts" for note in self.notes)
 
 
-def check(fit: Fit, *, replicates: int = 1000, seed: int | None = None) -> Check:
+def check(fit: Fit, *, draws: int = 1000, seed: int | None = None) -> Check:
     """Compare the variance of the counts, and of the service times, with what the fit predicts.
 
     Counts are also pooled over longer and longer stretches, since a daily cycle hardly shows in
-    short slots. The seed is by default the fit's own.
+    short slots.
+
+    Args:
+        draws: How many data sets to simulate. At least 1,000, since the alarm is 2 in 1,000.
+        seed: By default, the fit's own.
     """
     history = of_fit(expect(fit, "discrete"))
-    draws = spread_draws(fit, whole("replicates", replicates, least=1000, most=100_000))
+    draws = whole("draws", draws, least=1000, most=100_000)
+    picked = spread_draws(fit, draws)
     rng = generators(fit.info["seed"] if seed is None else seed, 1)[0]
-    rates = np.resize(draws["arrival_rate"].to_numpy(), replicates)
-    rows: dict[str, list[float]] = {}
-    notes: list[str] = []
+    rates = np.resize(picked["arrival_rate"].to_numpy(), draws)
+    rows, arrivals = _check_arrivals(history, rates, fit.info["arrivals"], rng)
+    services = Finding(*_SERVICES, UNTESTED, "Too few service times were recorded one by one.")
+    times = history.service_times
+    times = times[:: math.ceil(len(times) / _MOST_SERVICES) or 1]
+    if len(times) >= _LEAST_PERIODS and times.any():
+        probs = np.resize(picked["service_prob"].to_numpy(), draws)
+        replicated = np.array([_spread(rng.geometric(prob, len(times))) for prob in probs])
+        rows["sd / mean of service times"] = _row(_spread(times), replicated)
+        services = _service_finding(_spread(times), replicated)
+    table = pd.DataFrame(list(rows.values()), list(rows), list(_Row._fields), dtype=float)
+    figure = partial(_figure, fit, table, arrivals.verdict == MISFIT)
+    return Check((arrivals, services), figure, _statistics=table)
+
+
+def _figure(fit: Fit, table: pd.DataFrame, overdispersed: bool) -> "Figure":
+    from qlib.discrete._figures import check_figure  # matplotlib is slow to import
+
+    return check_figure(fit, table, overdispersed)
+
+
+def _check_arrivals(
+    history: History, rates: np.ndarray, arrivals: str, rng: np.random.Generator
+) -> tuple[dict[str, _Row], Finding]:
+    """A row for each length of stretch, and a finding on the shortest that is overdispersed."""
+    rows, failures = {}, []
     for slots, counts in _pooled(history):
-        replicated = _count_dispersion(rates, slots, len(counts), fit.info["arrivals"], rng)
+        replicated = _count_dispersion(rates, slots, len(counts), arrivals, rng)
         name = f"variance / mean of arrivals in {slots:,} slot{'s' * (slots > 1)}"
         rows[name] = row = _row(counts.var(ddof=1) / counts.mean(), replicated)
-        if row[-1] < _ALARM and not notes:
-            notes.append(_overdispersion_note(slots, row[0], float(replicated.mean())))
-    overdispersed = bool(notes)
-    times = history.service_times
-    times = times[:: -(-len(times) // _MOST_SERVICES) or 1]
-    if len(times) >= _LEAST_PERIODS and times.any():
-        probs = np.resize(draws["service_prob"].to_numpy(), replicates)
-        replicated = np.array([_spread(rng.geometric(prob, len(times))) for prob in probs])
-        rows["sd / mean of service times"] = row = _row(_spread(times), replicated)
-        notes += _service_note(row[0], replicated)
-    columns = ["observed", "lower", "upper", "p_value"]
-    table = pd.DataFrame(list(rows.values()), list(rows), columns, dtype=float)
-    return Check(table, overdispersed, tuple(notes), fit)
+        if row.p_value < _ALARM:
+            failures.append(_overdispersion(slots, row.observed, float(replicated.mean())))
+    if failures:
+        return rows, failures[0]
+    if not rows:
+        return rows, Finding(*_ARRIVALS, UNTESTED, "There are too few arrivals or slots.")
+    return rows, Finding(*_ARRIVALS, FITS, "The counts vary no more than the model allows.")
 
 
 def _pooled(history: History) -> list[tuple[int, np.ndarray]]:
@@ -114,31 +152,36 @@ def _spread(times: np.ndarray) -> float:
     return float(times.std(ddof=1) / times.mean())
 
 
-def _row(observed: float, replicated: np.ndarray) -> list[float]:
+def _row(observed: float, replicated: np.ndarray) -> _Row:
     at_least = np.mean(replicated >= observed * (1 - 1e-9))
-    return [observed, *np.quantile(replicated, [0.05, 0.95]), float(at_least)]
+    lower, upper = np.quantile(replicated, [0.05, 0.95])
+    return _Row(observed, lower, upper, float(at_least))
 
 
-def _overdispersion_note(slots: int, observed: float, expected: float) -> str:
+def _overdispersion(slots: int, observed: float, expected: float) -> Finding:
     stretch = "slot" if slots == 1 else f"{slots:,} slots"
-    return (
+    return Finding(
+        *_ARRIVALS,
+        MISFIT,
         f"The arrivals are overdispersed: the variance of the count per {stretch} is "
-        f"{observed:.2f} times its mean, where the model allows about {expected:.2f}. "
+        f"{observed:.2f} times its mean, where the model allows about {expected:.2f}.",
         "The rate probably changes over time, so real queues will be longer than predicted and "
         "the intervals are too narrow. Fit busy and quiet `hours` apart, or use "
-        "qlib.modulated or qlib.planning."
+        "qlib.modulated or qlib.planning.",
     )
 
 
-def _service_note(observed: float, replicated: np.ndarray) -> list[str]:
-    # Slotting alone shifts this statistic a little, so a note needs a gap that matters too.
+def _service_finding(observed: float, replicated: np.ndarray) -> Finding:
+    # Slotting alone shifts this statistic a little, so a misfit needs a gap that matters too.
     expected = float(replicated.mean())
     low, high = np.quantile(replicated, [_ALARM, 1 - _ALARM])
-    if min(low, expected - 0.2) <= observed <= max(high, expected + 0.2):
-        return []
+    figures = f"their standard deviation is {observed:.2f} times their mean, against {expected:.2f}"
+    if min(low, expected - _SERVICE_GAP) <= observed <= max(high, expected + _SERVICE_GAP):
+        return Finding(*_SERVICES, FITS, f"Service times vary much as geometric ones: {figures}.")
     more, longer = ("more", "longer") if observed > expected else ("less", "shorter")
-    return [
-        f"Service times vary {more} than geometric ones: their standard deviation is "
-        f"{observed:.2f} times their mean, against {expected:.2f}. The load still holds, but real "
-        f"waits will tend to be {longer} than predicted."
-    ]
+    return Finding(
+        *_SERVICES,
+        MISFIT,
+        f"Service times vary {more} than geometric ones: {figures}.",
+        f"The load still holds, but real waits will tend to be {longer} than predicted.",
+    )

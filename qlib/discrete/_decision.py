@@ -8,20 +8,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from qlib._core import errors, limits
-from qlib._core.errors import QlibError, one_of, positive, whole
+from qlib._core.errors import QlibError, one_of, positive, share, whole
 from qlib._core.fit import Fit
-from qlib._core.tasks import map_tasks
+from qlib._core.notes import Note
 from qlib._time.clock import Clock
+from qlib.discrete._curve import Curve
 from qlib.discrete._prediction import is_stable, queue_of, rates_of
 from qlib.discrete._predictive import require_service
-from qlib.discrete._steady.measures import COLUMNS, Weights
+from qlib.discrete._steady.measures import P_BLOCKED, SCORE, Weights
 from qlib.discrete._steady.solve import LONGEST, Lengths, solve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FIRST_GRID = 14
 _LONGEST_IN_SERVICES = 20
 
 
@@ -40,7 +39,7 @@ class Decision:
     servers: int
     table: pd.DataFrame = field(repr=False)
     goal: str
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _target: tuple[float, float] | None = field(default=None, repr=False)
 
     def plot(self) -> "Figure":
@@ -78,7 +77,7 @@ def cheapest_servers(
     price = positive("server_cost", server_cost)
     if longest is None:
         longest = min(math.ceil(_LONGEST_IN_SERVICES / np.median(rates[:, 1])), LONGEST)
-    cap = whole("longest, in slots,", _in_slots(fit, "longest", longest), most=LONGEST)
+    cap = whole("longest, in slots,", in_slots(fit, "longest", longest), most=LONGEST)
     costs = _costs(delay_cost, cap)
     weights = Weights(np.zeros(cap), np.diff(costs))
 
@@ -89,13 +88,20 @@ def cheapest_servers(
         parts = {"server_cost": price * count, "delay_cost": delay.mean(), "p_stable": p_stable}
         return {"penalty": penalty.mean(), **_spread(penalty, penalty), **parts}
 
-    table, best = _search(fit, rates, servers, row, lambda table: table["penalty"].idxmin())
-    notes = [f"A customer's delay is charged for up to {cap:,} slots."]
+    curve = Curve(fit, rates, row, servers)
+    best = curve.lowest("penalty")
+    table = curve.table
+    notes = [
+        Note(f"A customer's delay is charged for up to {cap:,} slots.", "longest_delay", "info")
+    ]
     if table.loc[best, "p_stable"] < 0.95:
         notes.append(
-            f"With {best:,} server(s) the chance of stability is only "
-            f"{table.loc[best, 'p_stable']:.0%}, so the choice rests on that limit. "
-            "Raise `longest` if an endless queue would cost more."
+            Note(
+                f"With {best:,} server(s) the chance of stability is only "
+                f"{table.loc[best, 'p_stable']:.0%}, so the choice rests on that limit. "
+                "Raise `longest` if an endless queue would cost more.",
+                "unstable",
+            )
         )
     return Decision(best, table, "the least expected penalty", tuple(notes))
 
@@ -104,44 +110,46 @@ def servers_for_target(
     fit: Fit,
     *,
     within: Any,
-    share: float = 0.8,
+    service_level: float = 0.8,
     probability: float = 0.9,
     measure: str = "wait",
     servers: Iterable[int] | None = None,
     draws: int | None = None,
 ) -> Decision:
-    """The fewest servers with which, with this `probability`, a `share` of customers is on time.
+    """The fewest servers that reach the `service_level` with this posterior `probability`.
 
     An unstable draw misses the target, and so does each customer who is turned away.
 
     Args:
         within: The longest acceptable `measure` ("wait" or "delay"): in slots, or a length such as
             "30min", which is rounded down to whole slots.
+        service_level: The share of customers who should be on time.
         servers, draws: As for `cheapest_servers`.
     """
     rates = _rates(fit, draws)
-    share, probability = errors.share("share", share), errors.share("probability", probability)
-    limit = whole("within, in slots,", _in_slots(fit, "within", within), least=0, most=LONGEST)
+    service_level = share("service_level", service_level)
+    probability = share("probability", probability)
+    limit = whole("within, in slots,", in_slots(fit, "within", within), least=0, most=LONGEST)
     weights = Weights(*np.zeros((2, limit + 1)))
     getattr(weights, one_of("measure", measure, Weights._fields))[limit] = 1.0
     goal = (
-        f"a {measure} of at most {limit:,} slot(s) for {100 * share:g}% of customers, "
+        f"a {measure} of at most {limit:,} slot(s) for {100 * service_level:g}% of customers, "
         f"with probability {100 * probability:g}%"
     )
-    if measure == "delay" and np.mean(1 - (1 - rates[:, 1]) ** limit > share) < probability:
+    served_in_time = 1 - (1 - rates[:, 1]) ** limit
+    if measure == "delay" and np.mean(served_in_time > service_level) < probability:
         raise QlibError(f"Service alone is too slow to give {goal}. Relax the target.")
 
     def row(count: int) -> dict[str, float]:
         late, p_stable = _scores(fit, rates, count, weights)
         on_time = np.clip(1 - late, 0, 1)
-        met = on_time >= share
+        met = on_time >= service_level
         spread = _spread(on_time, met)
         return {"probability": met.mean(), "share": on_time.mean(), **spread, "p_stable": p_stable}
 
-    def fewest(table: pd.DataFrame) -> int:
-        return min(table.index[table["probability"] >= probability], default=table.index[-1])
-
-    table, best = _search(fit, rates, servers, row, fewest)
+    curve = Curve(fit, rates, row, servers)
+    best = curve.first_to_reach("probability", probability)
+    table = curve.table
     if table.loc[best, "probability"] < probability:
         raise QlibError(
             f"Even {best:,} server(s) do not give {goal}. Allow more servers or more capacity, "
@@ -149,11 +157,14 @@ def servers_for_target(
         )
     close = table[abs(table["probability"] - probability) < 2 * table["error"]]
     notes = tuple(
-        f"With {count:,} server(s) the chance of meeting the target is {chance:.1%}, too close to "
-        "the probability wanted for these draws to tell the two apart."
+        Note(
+            f"With {count:,} server(s) the chance of meeting the target is {chance:.1%}, too close "
+            "to the probability wanted for these draws to tell the two apart.",
+            "close_call",
+        )
         for count, chance in close["probability"].head(1).items()
     )
-    return Decision(best, table, goal, notes, (share, probability))
+    return Decision(best, table, goal, notes, (service_level, probability))
 
 
 def _rates(fit: Fit, draws: int | None) -> np.ndarray:
@@ -161,7 +172,8 @@ def _rates(fit: Fit, draws: int | None) -> np.ndarray:
     return rates_of(fit, int(np.clip(2e5 / (1 + offered), 400, 2000)) if draws is None else draws)
 
 
-def _in_slots(fit: Fit, name: str, length: Any) -> Any:
+def in_slots(fit: Fit, name: str, length: Any) -> Any:
+    """A number of slots as it is, or a length such as "30min" rounded down to whole slots."""
     if isinstance(length, int | float | np.number):
         return length
     clock = Clock.from_json(fit.info["clock"])
@@ -190,7 +202,7 @@ def _scores(fit: Fit, rates: np.ndarray, count: int, weights: Weights) -> tuple[
     stable = is_stable(rates, queue)
     worst = weights.wait.sum() + weights.delay.sum()
     _, table = solve(rates[stable], queue, Lengths(0, len(weights.wait)), weights=weights)
-    score, blocked = (table[:, COLUMNS.index(name)] for name in ("score", "p_blocked"))
+    score, blocked = table[:, SCORE], table[:, P_BLOCKED]
     scores = np.full(len(rates), worst)
     scores[stable] = score + blocked * (worst - score)
     return scores, float(stable.mean())
@@ -199,34 +211,3 @@ def _scores(fit: Fit, rates: np.ndarray, count: int, weights: Weights) -> tuple[
 def _spread(values: np.ndarray, deciding: np.ndarray) -> dict[str, float]:
     lower, upper = np.quantile(values, [0.05, 0.95])
     return {"lower": lower, "upper": upper, "error": deciding.std() / math.sqrt(len(deciding))}
-
-
-def _search(
-    fit: Fit,
-    rates: np.ndarray,
-    candidates: Iterable[int] | None,
-    row: Callable[[int], dict[str, float]],
-    choose: Callable[[pd.DataFrame], int],
-) -> tuple[pd.DataFrame, int]:
-    """Try a coarse grid, then close in until both neighbours of the best have been tried."""
-    most = fit.info["capacity"] or limits.SERVERS
-    low, high = np.quantile(rates[:, 0] / rates[:, 1], [0.01, 0.99])
-    # With unlimited room, fewer servers than the offered load only buy an endless queue.
-    least = 1 if fit.info["capacity"] else int(np.clip(low, 1, most))
-    top = min(high + 2 * math.sqrt(high) + 2, most)
-    wanted = set(np.linspace(least, top, _FIRST_GRID).round().astype(int).tolist())
-    if candidates is not None:
-        listed = candidates if isinstance(candidates, Iterable) else [candidates]
-        wanted = {whole("servers", count) for count in listed}
-        if not wanted:
-            raise QlibError("`servers` is empty. List some numbers, or leave it out.")
-    rows: dict[int, dict[str, float]] = {}
-    while new := sorted(wanted - rows.keys()):
-        rows.update(zip(new, map_tasks(row, new, label="servers", progress=False), strict=True))
-        table = pd.DataFrame.from_dict(rows, orient="index").sort_index().rename_axis("servers")
-        best = int(choose(table))
-        if candidates is None:
-            below = max((count for count in rows if count < best), default=best)
-            above = min((count for count in rows if count > best), default=3 * best - least + 2)
-            wanted = {(below + best + 1) // 2, min((best + above) // 2, most)}
-    return table, best

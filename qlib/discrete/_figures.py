@@ -1,7 +1,8 @@
-"""The figures behind `Prediction.plot`, `Decision.plot` and `Check.plot`."""
+"""The figures behind `Prediction.plot`, `Decision.plot`, `Check.plot` and the slots report."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -9,20 +10,20 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from qlib import plots
-from qlib._core.errors import QlibError
 from qlib._core.fit import Fit
+from qlib._time.units import UNITS
+from qlib.discrete._data.grid import rounded_length
+from qlib.discrete._data.history import History
 from qlib.discrete._predictive import predictive
 
-if TYPE_CHECKING:
-    from qlib.discrete._prediction import Prediction
-
 _BLUE, _RED, _GREEN = plots.COLOURS[:3]
+_MOST_POINTS = 500
 
 
-def prediction_figure(prediction: "Prediction") -> Figure:
-    """Occupancy, wait and delay side by side."""
-    if not len(prediction.wait):
-        raise QlibError("No draw is stable, so there is nothing to draw. Add servers.")
+def prediction_figure(
+    laws: Mapping[str, np.ndarray], servers: int, unstable: int, draws: int
+) -> Figure:
+    """The pmfs of occupancy, wait and delay, side by side."""
     figure, axes = plots.panels(3)
     labels = {
         "occupancy": "customers present",
@@ -30,7 +31,7 @@ def prediction_figure(prediction: "Prediction") -> Figure:
         "delay": "wait and service (slots)",
     }
     for ax, (name, label) in zip(axes, labels.items(), strict=True):
-        pmf = getattr(prediction, name)
+        pmf = laws[name]
         shown = pmf[: max(int(np.searchsorted(pmf.cumsum(), 0.98)) + 1, 6)]
         ax.stairs(shown, np.arange(len(shown) + 1) - 0.5, fill=True, color=_BLUE)
         ax.set(xlabel=label, ylabel="probability")
@@ -38,8 +39,8 @@ def prediction_figure(prediction: "Prediction") -> Figure:
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     plots.headline(
         figure,
-        f"What to expect with {_servers(prediction.servers)} if the queue is stable "
-        f"(unstable draws: {prediction.unstable:,} of {len(prediction.by_draw):,})",
+        f"What to expect with {_servers(servers)} if the queue is stable "
+        f"(unstable draws: {unstable:,} of {draws:,})",
     )
     return figure
 
@@ -93,6 +94,45 @@ def check_figure(fit: Fit, table: pd.DataFrame, overdispersed: bool) -> Figure:
     statistics.legend(fontsize=8, ncols=2, loc="upper right")
     verdict = "vary more than" if overdispersed else "vary no more than"
     plots.headline(figure, f"The counts {verdict} the model allows")
+    return figure
+
+
+def arrivals_figure(history: History, per_slot: float, period: str) -> Figure:
+    """The arrival rate through the record and, if that spans days, by the hour of the day.
+
+    Args:
+        per_slot: The factor from a rate per slot to a rate per `period`, such as "hour".
+    """
+    clock, starts, step = history.clock, history.starts, history.slot * history.span
+    assert starts is not None, "only a history made from a log has times"
+    times, daily = clock.times(starts), False
+    if clock.origin is not None:
+        times = pd.DatetimeIndex(times).tz_localize(None)  # as the clock on the wall shows them
+        day = UNITS["day"].seconds / clock.seconds
+        daily = bool(step <= day / 4 and np.ptp(starts) >= 2 * day)
+    rates = pd.Series(history.counts * per_slot / history.span, times)
+    # Pooling neighbours keeps a long record readable, and the line breaks where nothing was seen.
+    pool = len(rates) // _MOST_POINTS + 1
+    groups = np.round((starts - starts[0]) / step).astype(int) // pool
+    pooled = rates.rename_axis("start").reset_index(name="rate").groupby(groups).mean()
+    breaks = pooled.index[1:][np.diff(pooled.index) > 1] - 1
+    pooled = pooled.reindex(pooled.index.union(breaks))
+
+    widths = [2, 1] if daily else [1]
+    figure, (axes,) = plt.subplots(1, len(widths), squeeze=False, width_ratios=widths)
+    label = f"arrivals per {period}"
+    axes[0].plot(pooled["start"], pooled["rate"], ".-", linewidth=0.7, markersize=1.5)
+    axes[0].set(xlabel="time", ylabel=label)
+    axes[0].set_title(f"Averaged over every {rounded_length(pool * step, clock)}")
+    if daily:
+        by_hour = rates.groupby(pd.DatetimeIndex(times).hour).mean()
+        axes[1].bar(by_hour.index, by_hour, width=0.9, align="edge")
+        axes[1].set(xlabel="hour of the day", ylabel=label, xticks=range(0, 25, 6))
+        axes[1].set_title(f"Busiest from {by_hour.idxmax():02d}:00")
+    for ax in axes:
+        ax.axhline(rates.mean(), color=_RED, label="the steady rate that the model assumes")
+        ax.set_ylim(bottom=0)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower left")
     return figure
 
 

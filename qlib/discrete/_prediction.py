@@ -5,11 +5,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from qlib._core.errors import QlibError, one_of, share, whole
+from qlib._core.errors import QlibError, one_of, positive, share, whole
 from qlib._core.fit import Estimate, Fit, spread_draws
+from qlib._core.notes import Note
 from qlib.discrete._predictive import require_service
-from qlib.discrete._steady.measures import COLUMNS, Queue
+from qlib.discrete._steady import measures
+from qlib.discrete._steady.measures import Queue
 from qlib.discrete._steady.queue import checked_queue
 from qlib.discrete._steady.solve import LONGEST, Lengths, lengths_for, solve, tail_to_pmf
 
@@ -23,6 +26,10 @@ _DEFAULT_HORIZON = 1_000_000
 @dataclass(frozen=True, eq=False)
 class Prediction:
     """Long-run performance averaged over the posterior, given that the queue is stable.
+
+    `prediction["mean_wait"]` gives a figure for each draw, as in qlib's other models. So do
+    "mean_stay" (the mean delay), "utilisation", "p_wait" and every other column of `by_draw`.
+    Times are in slots, and are infinite in an unstable draw.
 
     Attributes:
         occupancy, wait, delay: As in `SteadyState`, but cut at a horizon; see `beyond`.
@@ -48,7 +55,17 @@ class Prediction:
     mean_occupancy: float
     mean_wait: float
     mean_delay: float
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
+
+    def __getitem__(self, name: str) -> xr.DataArray:
+        """One figure for each draw, stable or not, along the dim `draw`."""
+        table = self.by_draw.assign(
+            mean_stay=self.by_draw["mean_delay"],
+            # Those turned away bring no work, and an unstable queue keeps every server busy.
+            utilisation=(self.by_draw["load"] * (1 - self.by_draw["p_blocked"])).clip(upper=1),
+        )
+        values = table[one_of("variable", name, table.columns)].to_numpy()
+        return xr.DataArray(values, dims="draw", name=name)
 
     @property
     def beyond(self) -> dict[str, float]:
@@ -68,7 +85,10 @@ class Prediction:
         """Draw the three distributions, with the share of unstable draws in the title."""
         from qlib.discrete._figures import prediction_figure
 
-        return prediction_figure(self)
+        if not len(self.wait):
+            raise QlibError("No draw is stable, so there is nothing to draw. Add servers.")
+        laws = {name: getattr(self, name) for name in _MEASURES}
+        return prediction_figure(laws, self.servers, self.unstable, len(self.by_draw))
 
 
 def stability(fit: Fit, servers: int | None = None) -> Estimate:
@@ -81,6 +101,7 @@ def predict(
     fit: Fit,
     servers: int | None = None,
     *,
+    demand: float = 1.0,
     capacity: int | None = None,
     draws: int | None = 4000,
     horizon: int | None = None,
@@ -90,6 +111,7 @@ def predict(
 
     Args:
         servers, capacity: By default, the fit's own.
+        demand: A factor on the arrival rate, such as 1.2 for a fifth more customers.
         draws: The most posterior draws to use, in all; None for every one.
         horizon: How many terms of each distribution to compute; by default, enough for all but
             the draws nearest to instability.
@@ -97,7 +119,13 @@ def predict(
     """
     queue = queue_of(require_service(fit), servers, capacity)
     one_of("method", method, ("direct", "roots"))
-    rates = rates_of(fit, draws)
+    demand = positive("demand", demand)
+    rates = rates_of(fit, draws) * [demand, 1.0]
+    if not queue.poisson and rates[:, 0].max() > 1:
+        raise QlibError(
+            f"Bernoulli arrivals bring at most one customer a slot, and demand={demand:g} asks for "
+            'more. Fit with arrivals="poisson", or with shorter slots.'
+        )
     stable = is_stable(rates, queue)
     if horizon is not None:
         lengths = Lengths(*[whole("horizon", horizon, most=LONGEST)] * 2)
@@ -107,7 +135,7 @@ def predict(
     sums, table = solve(rates[stable], queue, lengths, method)
     by_draw = _by_draw(rates, stable, table, queue)
     means, count = by_draw[stable].mean(), max(int(stable.sum()), 1)
-    finite = bool(stable.all()) and _means_exist(fit, queue)
+    finite = bool(stable.all()) and _means_exist(fit, queue, demand)
     return Prediction(
         sums.occupancy / count,
         tail_to_pmf(sums.wait / count),
@@ -146,7 +174,7 @@ def is_stable(rates: np.ndarray, queue: Queue) -> np.ndarray:
     return (rates[:, 0] < queue.servers * rates[:, 1]) | bool(queue.capacity)
 
 
-def _means_exist(fit: Fit, queue: Queue) -> bool:
+def _means_exist(fit: Fit, queue: Queue, demand: float) -> bool:
     """Whether the predictive means are finite, judged from the form of the posterior.
 
     A mean grows as 1 / (1 - load) and as 1 / μ, so the density must vanish at both edges.
@@ -156,11 +184,11 @@ def _means_exist(fit: Fit, queue: Queue) -> bool:
         service = info["posterior"]["service"]
         if isinstance(service, list):
             return bool(queue.capacity) and service[0] > 1
-        return bool(queue.capacity) or (not queue.poisson and queue.servers * service > 1)
+        return bool(queue.capacity) or (not queue.poisson and queue.servers * service > demand)
     used, spare, _ = info["prior"]["concentrations"]
     if used + spare + info["completions"] + int(fit.data["count"].sum()) <= 1:
         return False
-    extra = queue.servers - info["servers"]
+    extra = queue.servers - demand * info["servers"]
     return bool(queue.capacity) or extra > 0 or (extra == 0 and spare > 1)
 
 
@@ -168,27 +196,48 @@ def _by_draw(
     rates: np.ndarray, stable: np.ndarray, table: np.ndarray, queue: Queue
 ) -> pd.DataFrame:
     rate, prob = rates.T
+
+    def column(position: int, if_unstable: float) -> np.ndarray:
+        values = np.full(len(rates), if_unstable)
+        values[stable] = table[:, position]
+        return values
+
     # In an unstable queue everyone ends up waiting, and for ever longer.
-    values = np.tile([1.0, np.inf, np.inf, 0.0], (len(rates), 1))
-    values[stable] = table[:, :4]
-    columns = dict(zip(COLUMNS, values.T, strict=False))
+    columns = {
+        "p_wait": column(measures.P_WAIT, 1.0),
+        "mean_wait": column(measures.MEAN_WAIT, np.inf),
+        "mean_occupancy": column(measures.MEAN_OCCUPANCY, np.inf),
+        "p_blocked": column(measures.P_BLOCKED, 0.0),
+    }
     rows = {"arrival_rate": rate, "service_prob": prob, "load": rate / (queue.servers * prob)}
     delay = columns["mean_wait"] + 1 / prob
     return pd.DataFrame({**rows, "stable": stable, **columns, "mean_delay": delay})
 
 
-def _notes(stable: np.ndarray, finite: bool) -> tuple[str, ...]:
+def _notes(stable: np.ndarray, finite: bool) -> tuple[Note, ...]:
     if not stable.any():
-        return (f"All {len(stable):,} draws are unstable: the queue grows without end.",)
+        return (
+            Note(
+                f"All {len(stable):,} draws are unstable: the queue grows without end.", "unstable"
+            ),
+        )
     notes = []
     if not stable.all():
         notes.append(
-            f"{np.sum(~stable):,} of {len(stable):,} draws ({np.mean(~stable):.1%}) are unstable. "
-            "The distributions describe the rest: they hold only if the queue is stable."
+            Note(
+                f"{np.sum(~stable):,} of {len(stable):,} draws ({np.mean(~stable):.1%}) are "
+                "unstable. The distributions describe the rest: they hold only if the queue is "
+                "stable.",
+                "unstable",
+            )
         )
     if not finite:
         notes.append(
-            "The predictive mean wait, delay and occupancy are infinite, because the posterior "
-            "cannot rule out a queue on the brink of instability. Use quantiles and probabilities."
+            Note(
+                "The predictive mean wait, delay and occupancy are infinite, because the posterior "
+                "cannot rule out a queue on the brink of instability. Use quantiles and "
+                "probabilities.",
+                "infinite_mean",
+            )
         )
     return tuple(notes)

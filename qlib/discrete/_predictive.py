@@ -50,7 +50,7 @@ def require_service(fit: Any) -> Fit:
     """Return a discrete fit that has a service probability; otherwise say how to get one."""
     if "service_prob" not in expect(fit, "discrete").posterior:
         raise QlibError(
-            "This fit knows nothing of service. Fit again with mean_service, "
+            "This fit knows nothing of service. Fit again with handling_time, "
             "or with service or handling times in the data."
         )
     return fit

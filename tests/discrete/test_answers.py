@@ -128,6 +128,21 @@ def test_servers_for_target_matches_brute_force(fit, measure, within):
     ]
 
 
+@pytest.mark.parametrize("capacity", [None, 30])
+@pytest.mark.parametrize(("level", "probability"), [(0.05, 0.02), (0.8, 0.9), (0.9999, 0.9)])
+def test_the_search_for_a_target_agrees_with_trying_every_number(capacity, level, probability):
+    fit = discrete.fit(HISTORY, capacity=capacity, seed=1)
+    target = {"within": 1, "service_level": level, "probability": probability, "draws": 30}
+    found = discrete.servers_for_target(fit, **target)
+    assert found.servers == discrete.servers_for_target(fit, servers=range(1, 31), **target).servers
+    assert {max(found.servers - 1, 1), found.servers + 1} <= set(found.table.index)
+
+
+def test_the_search_for_a_target_stops_at_the_capacity():
+    with pytest.raises(QlibError, match="Even 6 server"):
+        discrete.servers_for_target(discrete.fit(HISTORY, capacity=6, seed=1), within=1, draws=30)
+
+
 def test_a_target_in_minutes_is_rounded_down_to_slots():
     times = pd.Timestamp("2024-03-04") + pd.to_timedelta(np.arange(200) * 7, "min")
     log = pd.DataFrame({"arrival": times, "end": times + pd.Timedelta("1h")})

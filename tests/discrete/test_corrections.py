@@ -29,13 +29,29 @@ def test_wait_2_15_holds_for_one_server_only():
 
 
 def test_row_2_2_needs_a_factor_i():
-    rate, prob, busy = 0.5, 0.2, 3
-    gone = stats.binom(busy, prob).pmf
-    down = sum(gone(j) * (1 - rate) + gone(j + 1) * rate for j in range(1, busy + 1))
-    others = down + gone(0) * rate + gone(0) * (1 - rate)
-    swap = prob * (1 - prob) ** (busy - 1) * rate
-    assert others + swap == pytest.approx(0.872)
-    assert others + busy * swap == pytest.approx(1)
+    rate, prob, servers, size = 0.5, 0.2, 3, 200
+
+    def matrix(with_factor):
+        """(2.3), filled from (2.2), with no move up from the last state."""
+        moves = np.zeros((size, size + 1))
+        for present in range(size):
+            busy = min(present, servers)
+            gone = stats.binom.pmf(np.arange(busy + 2), busy, prob)
+            for j in range(1, busy + 1):
+                moves[present, present - j] = gone[j] * (1 - rate) + gone[j + 1] * rate
+            factor = busy if with_factor else min(busy, 1)
+            one_for_one = factor * prob * (1 - prob) ** (busy - 1) * rate
+            moves[present, present] = one_for_one + gone[0] * (1 - rate)
+            moves[present, present + 1] = gone[0] * rate
+        return moves[:, :size]
+
+    printed, right = matrix(False), matrix(True)
+    assert printed[servers].sum() == pytest.approx(0.872)
+    assert right[servers].sum() == pytest.approx(1)
+    occupancy = discrete.steady_state(rate, prob, servers).occupancy
+    law = np.pad(occupancy, (0, size))[:size]
+    assert gap_between(law @ right, law) < 1e-10
+    assert gap_between(law @ printed, law) > 0.01
 
 
 def test_wait_2_7_and_2_8_is_not_a_distribution():
@@ -88,6 +104,17 @@ def test_rejection_steps_7_and_8_use_the_wrong_likelihood():
     chance /= estimate ** len(times) * (1 - estimate) ** times.sum()
     assert grid[chance.argmax()] == pytest.approx(1 - estimate, abs=1e-3)
     assert min(abs(likeliest - estimate), abs(likeliest - (1 - estimate))) > 0.05
+
+    # Under the uniform ordered prior, μ's posterior is its likelihood times P(λ < μ | arrivals).
+    prior = discrete.OrderedPrior()
+    fit = discrete.fit(history, servers=1, prior=prior, method="rejection", draws=2000, seed=1)
+    ordered = stats.beta(2 + 1, 19 + 1).cdf(grid)
+    right = grid ** len(times) * (1 - grid) ** (times.sum() - len(times))
+    row = fit.summary().loc["service_prob"]
+    error = row["sd"] / row["ess"] ** 0.5
+    assert abs(row["mean"] - np.average(grid, weights=right * ordered)) < 4.5 * error
+    # As printed, the ratio can pass 1, and then the draw is simply accepted.
+    assert abs(row["mean"] - np.average(grid, weights=chance.clip(max=1) * ordered)) > 10 * error
 
 
 def test_rejection_steps_1_and_5_need_rescaled_not_truncated_betas():

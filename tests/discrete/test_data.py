@@ -143,9 +143,9 @@ def test_counts_alone_give_the_arrival_rate_and_say_what_more_is_needed():
     table = intervals([12, 18, 9, 21])
     alone = discrete.fit(table, servers=3, seed=1)
     assert list(alone.posterior) == ["arrival_rate"]
-    with pytest.raises(QlibError, match="mean_service"):
+    with pytest.raises(QlibError, match="handling_time"):
         discrete.predict(alone)
-    known = discrete.fit(table, servers=3, mean_service="5min", seed=1)
+    known = discrete.fit(table, servers=3, handling_time="5min", seed=1)
     assert known.info["slot"] == 1 and (known["service_prob"] == 0.2).all()
 
 

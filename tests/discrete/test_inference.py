@@ -9,6 +9,7 @@ import qlib
 from qlib import QlibError, discrete
 from qlib._core.diagnostics import mean_error
 from qlib.discrete._fitting.ordered import truncated
+from qlib.priors import Beta, Gamma
 
 SMALL = discrete.from_counts([1, 0, 1, 1, 0, 1, 1, 0, 0, 1, 1, 1], [4, 2, 7, 3, 1, 5])
 
@@ -23,7 +24,7 @@ def large(rate, prob, size=10**6):
 
 
 def test_conjugate_draws_and_the_chance_of_stability():
-    prior = discrete.IndependentPrior(arrival=(2, 3), service=(4, 5))
+    prior = discrete.Prior(arrival_rate=Gamma(2, 3), service_prob=Beta(4, 5))
     fit = discrete.fit(SMALL, servers=2, prior=prior, seed=1)
     rate, prob = stats.gamma(2 + 8, scale=1 / (3 + 12)), stats.beta(4 + 6, 5 + 16)
     assert stats.kstest(fit["arrival_rate"].values.ravel(), rate.cdf).pvalue > 1e-4
@@ -151,8 +152,8 @@ def test_a_saved_fit_answers_as_before(tmp_path, prior):
         ({"prior": discrete.OrderedPrior()}, "needs `servers`"),
         ({"prior": discrete.OrderedPrior(strength=6), "servers": 1, "method": "gibbs"}, "uniform"),
         ({"method": "gibbs"}, "OrderedPrior"),
-        ({"prior": (1, 1)}, "IndependentPrior"),
-        ({"mean_service": 3}, "leave out mean_service"),
+        ({"prior": (1, 1)}, "a Prior or an OrderedPrior"),
+        ({"handling_time": 3}, "leave out handling_time"),
         ({"servers": 3, "capacity": 2}, "capacity"),
     ],
 )
@@ -165,4 +166,4 @@ def test_impossible_priors_are_refused():
     with pytest.raises(QlibError, match="add up to 1"):
         discrete.OrderedPrior(shares=(1, 1, 1))
     with pytest.raises(QlibError, match="positive"):
-        discrete.IndependentPrior(service=(0, 1))
+        discrete.Prior(service_prob=Beta(0, 1))

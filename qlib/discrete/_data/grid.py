@@ -7,8 +7,10 @@ import pandas as pd
 
 from qlib._core import limits
 from qlib._time.clock import Clock
+from qlib._time.units import UNITS
 
 _SLOTS_PER_SERVICE = 5
+_READS_BEST = (("day", 2), ("h", 2), ("min", 1))  # a unit, and the least number of it worth saying
 _ROUND_SECONDS = (
     *(0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30),
     *(60 * minutes for minutes in (1, 2, 5, 10, 15, 30, 60, 120, 240, 360, 720, 1440)),
@@ -16,11 +18,23 @@ _ROUND_SECONDS = (
 
 
 def length_in_words(length: float, clock: Clock) -> str:
-    """Such as "30 minutes"."""
+    """A length as it is, in the clock's own unit, such as "180 minutes"."""
     word = clock.word
     if clock.origin is not None and length < 1:
-        length, word = length / clock.duration("second", "1s"), "second"
+        length, word = length * clock.seconds, "second"
     figure = f"{length:,.6g}"
+    return f"{figure} {word}{'s' * (figure != '1')}"
+
+
+def rounded_length(length: float, clock: Clock) -> str:
+    """A length to three figures, in the unit that reads best, such as "2.94 hours"."""
+    word = clock.word
+    if clock.origin is not None:
+        seconds = length * clock.seconds
+        fitting = (name for name, least in _READS_BEST if seconds >= least * UNITS[name].seconds)
+        unit = UNITS[next(fitting, "s")]
+        length, word = seconds / unit.seconds, unit.word
+    figure = f"{length:,.3g}" if length < 999 else f"{length:,.0f}"
     return f"{figure} {word}{'s' * (figure != '1')}"
 
 
@@ -34,7 +48,7 @@ def slot_number(times: np.ndarray, slot: float) -> np.ndarray:
 def _round_lengths(clock: Clock) -> np.ndarray:
     if clock.origin is None:
         return np.array([float(f"{lead}e{power}") for power in range(-9, 13) for lead in (1, 2, 5)])
-    return np.array([clock.duration("slot", f"{seconds}s") for seconds in _ROUND_SECONDS])
+    return np.array(_ROUND_SECONDS) / clock.seconds
 
 
 def default_slot(table: pd.DataFrame, clock: Clock, mean: float, arrival: np.ndarray) -> float:

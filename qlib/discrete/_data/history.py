@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from qlib._core import limits
 from qlib._core.errors import QlibError, one_of, whole
 from qlib._core.fit import Fit
+from qlib._core.notes import Note
 from qlib._time.clock import Clock
 from qlib.discrete._steady.queue import TIMINGS
 
@@ -43,7 +44,7 @@ class History:
     timing: str | None = field(default=None, repr=False)
     rounded: bool = field(default=False, repr=False)
     arrivals: str = field(default="poisson", repr=False)
-    notes: tuple[str, ...] = field(default=(), repr=False)
+    notes: tuple[Note, ...] = field(default=(), repr=False)
 
     @property
     def slots(self) -> int:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from qlib._core.errors import QlibError
+from qlib._core.notes import Note
 from qlib._time.clock import Clock
 from qlib._time.windows import Hours, Periods, observation_windows
 from qlib.discrete._data.grid import length_in_words, slot_number, slot_within
@@ -30,7 +31,13 @@ def from_intervals(
         inside = (window >= 0) & (starts + interval * (1 - 1e-9) <= watched.bounds[window, 1])
         if not inside.any():
             raise QlibError("No interval lies within the hours or windows given. Widen them.")
-        notes.append(f"{np.sum(~inside):,} interval(s) outside the hours watched are left out.")
+        notes.append(
+            Note(
+                f"{np.sum(~inside):,} interval(s) outside the hours watched are left out.",
+                "left_out",
+                "info",
+            )
+        )
         starts, counts, handling = starts[inside], counts[inside], handling[inside]
     timed = np.isfinite(handling)
     completions, work = int(counts[timed].sum()), float(counts[timed] @ handling[timed])
@@ -44,8 +51,12 @@ def from_intervals(
     if merged > 1:
         starts, counts = _merge(starts, counts, slot, merged, notes)
     notes.append(
-        f"Slots last {length_in_words(slot, clock)}"
-        + (f", so each count covers {span:,} of them." if span > 1 else ".")
+        Note(
+            f"Slots last {length_in_words(slot, clock)}"
+            + (f", so each count covers {span:,} of them." if span > 1 else "."),
+            "slot_length",
+            "info",
+        )
     )
     return History(
         counts, span, completions, work / slot, starts=starts, slot=slot, clock=clock,
@@ -62,10 +73,10 @@ def _handling_times(table: pd.DataFrame, clock: Clock) -> np.ndarray:
         return column.to_numpy(float, na_value=np.nan)
     if not pd.api.types.is_timedelta64_dtype(column):
         raise QlibError("handling_time has no unit. Read the table with read_log(duration_unit=).")
-    return column.dt.total_seconds().to_numpy() * clock.duration("second", "1s")
+    return column.dt.total_seconds().to_numpy() / clock.seconds
 
 
-def _interval(starts: np.ndarray, clock: Clock) -> tuple[float, list[str]]:
+def _interval(starts: np.ndarray, clock: Clock) -> tuple[float, list[Note]]:
     gaps = np.diff(starts)
     if not len(gaps) or not (gaps > 0).all():
         raise QlibError(
@@ -80,15 +91,17 @@ def _interval(starts: np.ndarray, clock: Clock) -> tuple[float, list[str]]:
             "Add the counts up over intervals of one length."
         )
     breaks = int(np.sum(gaps > 1.5 * interval))
-    note = (
+    note = Note(
         f"The intervals have {breaks:,} gap(s), which count as closed time. "
-        "If nobody came then, add rows with a count of 0."
+        "If nobody came then, add rows with a count of 0.",
+        "closed_time",
+        "info",
     )
     return interval, [note] if breaks else []
 
 
 def _merge(
-    starts: np.ndarray, counts: np.ndarray, slot: float, merged: int, notes: list[str]
+    starts: np.ndarray, counts: np.ndarray, slot: float, merged: int, notes: list[Note]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Add up `merged` intervals into each slot, and note any slot that they do not fill."""
     numbers, which, sizes = np.unique(
@@ -98,5 +111,11 @@ def _merge(
     if not full.any():
         raise QlibError("The intervals fill no slot of that length. Choose a shorter slot.")
     if not full.all():
-        notes.append(f"{sizes[~full].sum():,} interval(s) fill no whole slot and are left out.")
+        notes.append(
+            Note(
+                f"{sizes[~full].sum():,} interval(s) fill no whole slot and are left out.",
+                "left_out",
+                "info",
+            )
+        )
     return starts[0] + numbers[full] * slot, np.bincount(which, counts)[full].astype(np.int64)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from qlib._core import limits
 from qlib._core.errors import QlibError, one_of, positive
+from qlib._core.notes import Note
 from qlib._time.clock import Clock
 from qlib._time.windows import Hours, Periods, Windows, censored_ends, observation_windows
 from qlib.discrete._data.grid import default_slot, length_in_words, slot_number
@@ -25,7 +26,7 @@ def from_log(
     rounding: str = "difference",
     hours: Hours | None = None,
     windows: Periods | None = None,
-    mean_service: Any = None,
+    handling_time: Any = None,
     unit: str = "min",
 ) -> History:
     """Cut a log of customers, or of counts per interval, into slots.
@@ -38,7 +39,7 @@ def from_log(
         rounding: "difference" takes a service's last slot number less its first, which keeps the
             mean; "up" rounds its length up to whole slots, which adds about half a slot.
         hours, windows: When the queue was open and watched; by default, judged from the log.
-        mean_service: Helps to choose the slot when the log has no service times.
+        handling_time: A mean service time, which helps to choose the slot if the log has none.
         unit: What a number given as `slot` means when the log has dates.
     """
     one_of("timing", timing, TIMINGS)
@@ -49,8 +50,8 @@ def from_log(
     clock = Clock.of(table["arrival"], unit)
     length = None if slot is None else positive("slot", clock.duration("slot", slot))
     mean = None
-    if mean_service is not None:
-        mean = positive("mean_service", clock.duration("mean_service", mean_service))
+    if handling_time is not None:
+        mean = positive("handling_time", clock.duration("handling_time", handling_time))
     if "count" in table and table["end"].isna().all() and table["start"].isna().all():
         return from_intervals(table, clock, length, mean, hours, windows)
     arrival, start, end = (clock.numbers(table[name]) for name in ("arrival", "start", "end"))
@@ -64,8 +65,11 @@ def from_log(
     until = np.minimum(censored_ends(arrival, latest, end, watched, notes), latest.max())
     if length < 0.99 * (tick := clock.tick(table.attrs["resolution"])) and counts.max() > 1:
         notes.append(
-            f"The stamps are rounded to {length_in_words(tick, clock)}, so shorter slots make "
-            "arrivals look bunched. Use a slot at least that long."
+            Note(
+                f"The stamps are rounded to {length_in_words(tick, clock)}, so shorter slots make "
+                "arrivals look bunched. Use a slot at least that long.",
+                "rounded_stamps",
+            )
         )
     if np.isnan(end).all():
         began[:] = np.nan
@@ -81,7 +85,7 @@ def _mean(durations: np.ndarray) -> float:
 
 def _count(
     arrival: np.ndarray, clock: Clock, slot: float, watched: Windows
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[str]]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Note]]:
     """Each watched slot's start and count, which customers those hold, and any notes."""
     opens, closes = watched.bounds.T
     if watched.inferred:
@@ -113,8 +117,12 @@ def _count(
     notes = [watched.note] if watched.note else []
     if not inside.all():
         notes.append(
-            f"{np.sum(~inside):,} customer(s) are not counted as arrivals: they came "
-            "outside the whole slots that fit in the hours watched."
+            Note(
+                f"{np.sum(~inside):,} customer(s) are not counted as arrivals: they came "
+                "outside the whole slots that fit in the hours watched.",
+                "left_out",
+                "info",
+            )
         )
     return starts, counts, inside, notes
 
@@ -152,23 +160,36 @@ def _with_services(
         busy_slots=int(lengths.sum()),
         service_times=times,
         rounded=bool(lengths.min() < 1 or not np.allclose(lengths - early, (end - began) / slot)),
-        notes=(note,),
+        notes=(Note(note, "slot_length", "info"),),
     )
 
 
-def _cautions(table: pd.DataFrame) -> list[str]:
+def _cautions(table: pd.DataFrame) -> list[Note]:
     notes = []
     if table["start"].isna().all() and table["end"].notna().any():
         notes.append(
-            "This log has no service start, so each whole stay counts as service. Stays include "
-            "waiting, so service looks longer, and the servers needed more, than they really are."
+            Note(
+                "This log has no service start, so each whole stay counts as service. Stays "
+                "include waiting, so service looks longer, and the servers needed more, than they "
+                "really are.",
+                "stays_only",
+            )
         )
     elif untimed := int((table["start"].isna() & (table["outcome"] == "served")).sum()):
-        notes.append(f"{untimed:,} served customer(s) have no start, so count only as arrivals.")
+        notes.append(
+            Note(
+                f"{untimed:,} served customer(s) have no start, so count only as arrivals.",
+                "missing_starts",
+            )
+        )
     abandoned = int((table["outcome"] == "abandoned").sum())
     if abandoned:
         notes.append(
-            f"{abandoned:,} customer(s) left unserved. They count as arrivals, but nobody gives up "
-            "in this model, so it overstates the queue. qlib.modulated allows for giving up."
+            Note(
+                f"{abandoned:,} customer(s) left unserved. They count as arrivals, but nobody "
+                "gives up in this model, so it overstates the queue. qlib.modulated allows for "
+                "giving up.",
+                "abandonment",
+            )
         )
     return notes

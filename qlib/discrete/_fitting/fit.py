@@ -1,7 +1,6 @@
 """From a history and a prior to a `Fit`."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
@@ -11,8 +10,9 @@ import numpy as np
 import xarray as xr
 
 from qlib._core import limits
-from qlib._core.errors import QlibError, QlibWarning, one_of, positive, whole
-from qlib._core.fit import Fit, finish, labelled
+from qlib._core.errors import QlibError, one_of, positive, whole
+from qlib._core.fit import Fit, finish, labelled, with_notes
+from qlib._core.notes import Note, warn
 from qlib._inference.chains import Chain, Draws, run_chains
 from qlib._time.windows import Hours, Periods
 from qlib.discrete._check import check
@@ -21,7 +21,7 @@ from qlib.discrete._data.history import History, to_dataset
 from qlib.discrete._data.slotting import from_log
 from qlib.discrete._fitting.likelihood import tally_of
 from qlib.discrete._fitting.ordered import Tally, Target
-from qlib.discrete._fitting.priors import IndependentPrior, OrderedPrior
+from qlib.discrete._fitting.priors import OrderedPrior, Prior, conjugate_laws
 from qlib.discrete._fitting.samplers import (
     ORDERED_METHODS,
     ConjugateChain,
@@ -48,11 +48,11 @@ def fit(
     servers: int | None = None,
     arrivals: str | None = None,
     *,
-    prior: IndependentPrior | OrderedPrior | None = None,
+    prior: Prior | OrderedPrior | None = None,
     method: str = "auto",
     timing: str | None = None,
     capacity: int | None = None,
-    mean_service: Any = None,
+    handling_time: Any = None,
     rounding: str = "difference",
     hours: Hours | None = None,
     windows: Periods | None = None,
@@ -73,10 +73,10 @@ def fit(
         slot, rounding, hours, windows, unit: How to cut a log into slots; see `from_log`.
         servers: c. Only the load and the ordered prior need it.
         arrivals: "poisson" (the default for logs and counts) or "bernoulli" (for the others).
-        prior: An `IndependentPrior` (the default) or an `OrderedPrior`.
+        prior: A `Prior` (the default) or an `OrderedPrior`.
         method: For the ordered prior, "slice" (the default), "gibbs" or "rejection".
         timing, capacity: As for `steady_state`; `predict` and the decisions use them.
-        mean_service: A mean service time to take as known, for data that hold none.
+        handling_time: A mean service time to take as known, for data that hold none.
     """
     if isinstance(log, History):
         history = _as_it_is(log, timing, slot, hours, windows, rounding)
@@ -92,10 +92,12 @@ def fit(
             "windows": windows,
             "unit": unit,
         }
-        history = from_log(log, slot, timing=timing or "late", mean_service=mean_service, **options)
+        history = from_log(
+            log, slot, timing=timing or "late", handling_time=handling_time, **options
+        )
     tally = tally_of(history, arrivals)
     settings = _settings(history, tally, servers, capacity)
-    known = _known_prob(history, mean_service)
+    known = _known_prob(history, handling_time)
     if isinstance(prior, OrderedPrior):
         make_chain, info = _ordered_plan(tally, prior, method, settings["servers"], known)
     else:
@@ -109,7 +111,7 @@ def fit(
         "discrete", posterior, to_dataset(history), info={**info, **settings, "seed": run.seed}
     )
     notes = [*history.notes, *_cautions(result, history, tally), *check(result).notes]
-    return finish(dataclasses.replace(result, notes=tuple(notes)))
+    return finish(with_notes(result, notes))
 
 
 def _as_it_is(
@@ -139,34 +141,34 @@ def _settings(history: History, tally: Tally, servers: Any, capacity: Any) -> di
     }
 
 
-def _known_prob(history: History, mean_service: Any) -> float | None:
-    if mean_service is None:
+def _known_prob(history: History, handling_time: Any) -> float | None:
+    if handling_time is None:
         return None
     if history.completions:
-        raise QlibError("These data hold service times, so leave out mean_service.")
-    mean = positive("mean_service", history.clock.duration("mean_service", mean_service))
+        raise QlibError("These data hold service times, so leave out handling_time.")
+    mean = positive("handling_time", history.clock.duration("handling_time", handling_time))
     if mean < history.slot:
-        raise QlibError("A service takes at least one slot. Use a slot shorter than mean_service.")
+        raise QlibError("A service takes at least one slot. Use a slot shorter than handling_time.")
     return history.slot / mean
 
 
 def _conjugate_plan(tally: Tally, prior: Any, method: str, known: float | None) -> _Plan:
-    prior = IndependentPrior() if prior is None else prior
-    if not isinstance(prior, IndependentPrior):
+    prior = Prior() if prior is None else prior
+    if not isinstance(prior, Prior):
         raise QlibError(
-            f"prior must be an IndependentPrior or OrderedPrior of qlib.discrete, not {prior!r}."
+            f"prior must be a Prior or an OrderedPrior of qlib.discrete, not {prior!r}."
         )
     if one_of("method", method, ("auto", "conjugate", *ORDERED_METHODS)) in ORDERED_METHODS:
         raise QlibError(f"method={method!r} is for prior=OrderedPrior(). Give that, or no method.")
-    if known and prior.service:
-        raise QlibError("Give either mean_service or a prior for service, not both.")
-    before = prior.arrival or ((1.0, 0.001) if tally.poisson else (1.0, 1.0))
-    arrival, learnt = conjugate_update(tally, before, prior.service or (1.0, 1.0))
-    informed = tally.completions or tally.continuations or prior.service
+    if known and prior.service_prob:
+        raise QlibError("Give either handling_time or a prior for service, not both.")
+    arrival_prior, service_prior = conjugate_laws(prior, tally.poisson)
+    arrival, learnt = conjugate_update(tally, arrival_prior, service_prior)
+    informed = tally.completions or tally.continuations or prior.service_prob
     service: Pair | float | None = known or (learnt if informed else None)
     info = {
         "method": "conjugate",
-        "prior": {"arrival": list(before), "service": list(prior.service or (1.0, 1.0))},
+        "prior": {"arrival": list(arrival_prior), "service": list(service_prior)},
         "posterior": {
             "arrival": list(arrival),
             "service": list(service) if isinstance(service, tuple) else service,
@@ -182,12 +184,12 @@ def _ordered_plan(
     if servers is None:
         raise QlibError("The ordered prior holds λ below c μ, so it needs `servers`.")
     if known:
-        raise QlibError("The ordered prior is a prior for service too, so leave out mean_service.")
+        raise QlibError("The ordered prior is a prior for service too, so leave out handling_time.")
     target = Target(tally, float(servers), *prior.concentrations)
-    if method == "gibbs" and target.spare != 1:
+    if method == "gibbs" and target.spare_weight != 1:
         raise QlibError(
             "The conditionals are truncated betas only if strength times the second share is 1, "
-            f'as in the uniform prior; here it is {target.spare:g}. Use method="auto".'
+            f'as in the uniform prior; here it is {target.spare_weight:g}. Use method="auto".'
         )
     info = {"method": method, "prior": {"concentrations": list(prior.concentrations)}}
     return partial(OrderedChain, target, method), info
@@ -201,17 +203,23 @@ def _posterior(draws: Draws, servers: int | None) -> xr.Dataset:
     return labelled(draws, units=_UNITS)
 
 
-def _cautions(result: Fit, history: History, tally: Tally) -> list[str]:
+def _cautions(result: Fit, history: History, tally: Tally) -> list[Note]:
     if "service_prob" not in result.posterior:
         return [
-            "These data say nothing of service, so only the arrival rate is estimated. For the "
-            "load, waits and servers, give mean_service or add service or handling times."
+            Note(
+                "These data say nothing of service, so only the arrival rate is estimated. For the "
+                "load, waits and servers, give handling_time or add service or handling times.",
+                "no_service",
+            )
         ]
     notes = []
     if history.completions < 10 and result["service_prob"].std() > 1e-12:
         notes.append(
-            f"Only {history.completions} service(s) were seen to end, so the service probability, "
-            "and all that follows from it, rests largely on the prior."
+            Note(
+                f"Only {history.completions} service(s) were seen to end, so the service "
+                "probability, and all that follows from it, rests largely on the prior.",
+                "few_services",
+            )
         )
     if history.rounded and history.busy_slots < _COARSE_BELOW * history.completions:
         notes += _coarseness(history)
@@ -222,8 +230,11 @@ def _cautions(result: Fit, history: History, tally: Tally) -> list[str]:
         unstable = float((result["load"] >= 1).mean())
         if unstable:
             notes.append(
-                f"With {servers:,} server(s), {unstable:.1%} of the draws are unstable: work "
-                "arrives at least as fast as it can be done, and the queue grows without end."
+                Note(
+                    f"With {servers:,} server(s), {unstable:.1%} of the draws are unstable: work "
+                    "arrives at least as fast as it can be done, and the queue grows without end.",
+                    "unstable",
+                )
             )
     elif history.completions:
         load = (
@@ -231,19 +242,24 @@ def _cautions(result: Fit, history: History, tally: Tally) -> list[str]:
         )
         if load >= 1:
             notes.append(
-                f"The data alone put the load at {load:.3g}. Only the ordered prior holds it below "
-                "1, so fit with the default prior too before trusting that the queue is stable."
+                Note(
+                    f"The data alone put the load at {load:.3g}. Only the ordered prior holds it "
+                    "below 1, so fit with the default prior too before trusting that the queue is "
+                    "stable.",
+                    "prior_conflict",
+                )
             )
     return notes
 
 
-def _coarseness(history: History) -> list[str]:
+def _coarseness(history: History) -> list[Note]:
     mean = history.busy_slots / history.completions
-    note = (
+    note = Note(
         f"A slot of {length_in_words(history.slot, history.clock)} is coarse beside the mean "
         f"service of {mean:.3g} slots, so waits are rough"
         + (" and the load is overstated, as no service can be under one slot" if mean < 1 else "")
-        + ". Use a shorter slot, ideally a fifth of a service or less."
+        + ". Use a shorter slot, ideally a fifth of a service or less.",
+        "coarse_slot",
     )
-    warnings.warn(note, QlibWarning, stacklevel=4)
+    warn(note)
     return [note]

@@ -1,7 +1,14 @@
 """Three samplers for the posterior under the ordered Dirichlet prior.
 
-The state is the three parts that the prior is Dirichlet in: λ / c, μ - λ / c and 1 - μ. Keeping all
-three, not two rates, keeps the middle one exact when the load is very close to 1.
+The prior (3.13) of Caglar and Soyer is a Dirichlet law for three parts that add up to one. They
+split what can happen to one server in one slot:
+
+    used        λ / c        its share of the arrivals;
+    spare       μ - λ / c    what it could finish beyond that;
+    unfinished  1 - μ        the chance that a service goes on.
+
+The samplers keep all three parts, and not two rates, so that `spare` stays exact when the load is
+very close to 1.
 """
 
 import math
@@ -10,10 +17,16 @@ from typing import NamedTuple
 import numpy as np
 
 from qlib._core.jit import kernel
+from qlib._inference.slice import slice_step
 
 MOST_TRIES = 2_000_000
 
-_SLICE_WIDTH = 40.0
+USED, SPARE, UNFINISHED = range(3)
+"""Where each part lies in the state."""
+
+# The slice sampler's three directions, each named for what it leaves unchanged.
+_KEEP_SERVICE_PROB, _KEEP_ARRIVAL_RATE, _KEEP_LOAD = range(3)
+_SLICE_WIDTH = 40.0  # in the logarithm of a ratio, so wide that no stepping out is needed
 
 
 class Tally(NamedTuple):
@@ -35,18 +48,24 @@ class Target(NamedTuple):
 
     tally: Tally
     servers: float
-    used: float
-    spare: float
-    rest: float
+    used_weight: float
+    spare_weight: float
+    unfinished_weight: float
 
 
 @kernel
 def _times_log(count: float, value: float) -> float:
+    """count × log(value), taking 0 log 0 as 0."""
     return count * math.log(value) if count > 0 else 0.0
 
 
 @kernel
 def _arrival_term(tally: Tally, rate: float) -> float:
+    """The log likelihood of λ, given n customers and an exposure of e slots.
+
+    It is n log λ + e log(1 - λ) for Bernoulli arrivals (3.3), and n log λ - e λ for Poisson batches
+    (3.17, corrected).
+    """
     if tally.poisson:
         return _times_log(tally.customers, rate) - tally.exposure * rate
     if rate > 1:
@@ -55,33 +74,57 @@ def _arrival_term(tally: Tally, rate: float) -> float:
 
 
 @kernel
-def _service_term(tally: Tally, prob: float, rest: float) -> float:
-    return _times_log(tally.completions, prob) + _times_log(tally.continuations, rest)
+def _service_term(tally: Tally, prob: float, unfinished: float) -> float:
+    """The log likelihood of μ (3.3): completions × log μ + continuations × log(1 - μ)."""
+    return _times_log(tally.completions, prob) + _times_log(tally.continuations, unfinished)
 
 
 @kernel
-def _log_density(target: Target, used: float, spare: float, rest: float) -> float:
-    """The posterior density of the logarithms of the ratios between the parts."""
-    if min(used, spare, rest) < 1e-300:
+def _log_density(target: Target, used: float, spare: float, unfinished: float) -> float:
+    """The log posterior density of the logarithms of the ratios between the parts.
+
+    For the parts x themselves, with weights w, the density is the likelihood times ∏ x^(w - 1):
+    (3.16), corrected. The change to log ratios has Jacobian ∏ x, which makes each power w.
+    """
+    if min(used, spare, unfinished) < 1e-300:
         return -np.inf
-    prior = target.used * math.log(used) + target.spare * math.log(spare)
-    prior += target.rest * math.log(rest)
+    prior = target.used_weight * math.log(used) + target.spare_weight * math.log(spare)
+    prior += target.unfinished_weight * math.log(unfinished)
     arrivals = _arrival_term(target.tally, target.servers * used)
-    return prior + arrivals + _service_term(target.tally, used + spare, rest)
+    return prior + arrivals + _service_term(target.tally, used + spare, unfinished)
 
 
 @kernel
 def _shifted(parts: np.ndarray, direction: int, factor: float) -> tuple[float, float, float]:
-    """The parts after one ratio is multiplied by `factor`, while μ, λ or the load stays put."""
-    used, spare, rest = parts[0], parts[1], parts[2]
-    if direction == 0:
+    """The parts after one ratio is multiplied by `factor`.
+
+    The ratio is used / spare to keep μ, spare / unfinished to keep λ, and unfinished / μ to keep
+    the load. The parts in it are then scaled back to their former sum.
+    """
+    used, spare, unfinished = parts[USED], parts[SPARE], parts[UNFINISHED]
+    if direction == _KEEP_SERVICE_PROB:
         scale = (used + spare) / (used * factor + spare)
-        return used * factor * scale, spare * scale, rest
-    if direction == 1:
-        scale = (spare + rest) / (spare * factor + rest)
-        return used, spare * factor * scale, rest * scale
-    scale = 1 / (used + spare + rest * factor)
-    return used * scale, spare * scale, rest * factor * scale
+        return used * factor * scale, spare * scale, unfinished
+    if direction == _KEEP_ARRIVAL_RATE:
+        scale = (spare + unfinished) / (spare * factor + unfinished)
+        return used, spare * factor * scale, unfinished * scale
+    scale = 1 / (used + spare + unfinished * factor)
+    return used * scale, spare * scale, unfinished * factor * scale
+
+
+@kernel
+def _log_density_along(shift: float, line: tuple[Target, np.ndarray, int]) -> float:
+    """`_log_density` once `shift` is added to the log ratio that `line` names."""
+    target, parts, direction = line
+    used, spare, unfinished = _shifted(parts, direction, math.exp(shift))
+    return _log_density(target, used, spare, unfinished)
+
+
+@kernel
+def _record(parts: np.ndarray, row: np.ndarray) -> None:
+    """row[:] = parts, written out because a loop compiles far faster than a slice."""
+    for part in range(len(parts)):
+        row[part] = parts[part]
 
 
 @kernel
@@ -93,21 +136,16 @@ def slice_sweeps(
     Whichever of λ, μ and the load the data pin down, one direction leaves it alone. Each bracket
     shrinks geometrically, so the cost grows only with the logarithm of the amount of data.
     """
-    current = _log_density(target, parts[0], parts[1], parts[2])
+    current = _log_density(target, parts[USED], parts[SPARE], parts[UNFINISHED])
     for step in range(len(out)):
-        for direction in range(3):
-            level = current + math.log(1 - rng.random())
-            left = -_SLICE_WIDTH * rng.random()
-            right = left + _SLICE_WIDTH
-            while right - left > 1e-14:
-                shift = left + (right - left) * rng.random()
-                used, spare, rest = _shifted(parts, direction, math.exp(shift))
-                proposed = _log_density(target, used, spare, rest)
-                if proposed > level:
-                    parts[0], parts[1], parts[2], current = used, spare, rest, proposed
-                    break
-                left, right = (shift, right) if shift < 0 else (left, shift)
-        out[step, 0], out[step, 1], out[step, 2] = parts[0], parts[1], parts[2]
+        for direction in (_KEEP_SERVICE_PROB, _KEEP_ARRIVAL_RATE, _KEEP_LOAD):
+            line, left = (target, parts, direction), -_SLICE_WIDTH * rng.random()
+            shift, current = slice_step(
+                _log_density_along, line, 0.0, current, left, left + _SLICE_WIDTH, rng
+            )
+            used, spare, unfinished = _shifted(parts, direction, math.exp(shift))
+            parts[USED], parts[SPARE], parts[UNFINISHED] = used, spare, unfinished
+        _record(parts, out[step])
     return True
 
 
@@ -115,8 +153,11 @@ def slice_sweeps(
 def truncated(a: float, b: float, gamma: bool, limit: float, rng: np.random.Generator) -> float:
     """A Gamma(a, rate b) or Beta(a, b) draw below `limit`; for the beta, b must be at least 1.
 
-    Inverting the cdf would underflow far out in the tail. The density of the logarithm is
-    log-concave, so its tangent at the limit is an envelope that is tight just there.
+    Inverting the cdf would underflow far out in the tail. The log density of y = log x is
+    h(y) = a y - b x for the gamma, and a y + (b - 1) log(1 - x) for the beta. Both are concave, so
+    the tangent at the limit lies above h. Where it is steep, we propose y from that exponential
+    envelope and accept with chance exp(h - tangent). Elsewhere a good share of plain draws is below
+    the limit.
     """
     if not gamma and limit >= 1:
         return rng.beta(a, b)
@@ -139,15 +180,27 @@ def truncated(a: float, b: float, gamma: bool, limit: float, rng: np.random.Gene
 def gibbs_sweeps(
     target: Target, parts: np.ndarray, rng: np.random.Generator, out: np.ndarray
 ) -> bool:
-    """Fill `out` (steps, 3) from the truncated conditionals, which hold if `spare` is 1."""
+    """Fill `out` (steps, 3) from the two conditionals of (3.16), if the spare weight is 1.
+
+    With n customers, an exposure of e slots and weights w:
+
+        λ | μ      Beta(n + w_used, e + 1), or Gamma(n + w_used, rate e) for batches, below c μ;
+        1 - μ | λ  Beta(continuations + w_unfinished, completions + 1), below 1 - λ / c.
+    """
     tally, servers = target.tally, target.servers
-    first, second = tally.customers + target.used, tally.exposure + (0 if tally.poisson else 1)
-    unfinished = tally.continuations + target.rest
+    arrived = tally.customers + target.used_weight
+    exposure = tally.exposure + (0 if tally.poisson else 1)
+    continued = tally.continuations + target.unfinished_weight
     for step in range(len(out)):
-        used = truncated(first, second, tally.poisson, servers * (1 - parts[2]), rng) / servers
-        rest = truncated(unfinished, tally.completions + 1, False, 1 - used, rng)
-        parts[0], parts[1], parts[2] = used, max(1 - used - rest, 0.0), rest
-        out[step, 0], out[step, 1], out[step, 2] = parts[0], parts[1], parts[2]
+        highest_rate = servers * (1 - parts[UNFINISHED])
+        used = truncated(arrived, exposure, tally.poisson, highest_rate, rng) / servers
+        unfinished = truncated(continued, tally.completions + 1, False, 1 - used, rng)
+        parts[USED], parts[SPARE], parts[UNFINISHED] = (
+            used,
+            max(1 - used - unfinished, 0.0),
+            unfinished,
+        )
+        _record(parts, out[step])
     return True
 
 
@@ -155,15 +208,24 @@ def gibbs_sweeps(
 def rejection_sweeps(
     target: Target, parts: np.ndarray, rng: np.random.Generator, out: np.ndarray
 ) -> bool:
-    """Fill `out` (steps, 3) by the paper's steps 1 to 8, corrected. False if a draw stalls."""
+    """Fill `out` (steps, 3) by the paper's steps 1 to 8, corrected. False if a draw stalls.
+
+    Each rate is proposed from its prior given the other, with weights w:
+
+        λ / c = μ Beta(w_used, w_spare),
+        μ = λ / c + (1 - λ / c) Beta(w_spare, w_unfinished).
+
+    A proposal is accepted with chance L / max L, where L is its likelihood and the maximum is over
+    the values that the ordering allows.
+    """
     tally, servers = target.tally, target.servers
     slots = tally.exposure + (0 if tally.poisson else tally.customers)
     likeliest_prob = tally.completions / max(tally.completions + tally.continuations, 1.0)
     for step in range(len(out)):
-        prob, tries = parts[0] + parts[1], 0
+        prob, tries = parts[USED] + parts[SPARE], 0
         best = _arrival_term(tally, min(servers * prob, tally.customers / slots))
         while True:
-            used = prob * rng.beta(target.used, target.spare)
+            used = prob * rng.beta(target.used_weight, target.spare_weight)
             if math.log(1 - rng.random()) <= _arrival_term(tally, servers * used) - best:
                 break
             tries += 1
@@ -172,13 +234,13 @@ def rejection_sweeps(
         prob = max(used, likeliest_prob)
         best = _service_term(tally, prob, 1 - prob)
         while True:
-            spare = (1 - used) * rng.beta(target.spare, target.rest)
-            rest = max(1 - used - spare, 0.0)
-            if math.log(1 - rng.random()) <= _service_term(tally, used + spare, rest) - best:
+            spare = (1 - used) * rng.beta(target.spare_weight, target.unfinished_weight)
+            unfinished = max(1 - used - spare, 0.0)
+            if math.log(1 - rng.random()) <= _service_term(tally, used + spare, unfinished) - best:
                 break
             tries += 1
             if tries > MOST_TRIES:
                 return False
-        parts[0], parts[1], parts[2] = used, spare, rest
-        out[step, 0], out[step, 1], out[step, 2] = used, spare, rest
+        parts[USED], parts[SPARE], parts[UNFINISHED] = used, spare, unfinished
+        _record(parts, out[step])
     return True

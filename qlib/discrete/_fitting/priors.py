@@ -5,27 +5,58 @@ from dataclasses import dataclass
 from typing import Any
 
 from qlib._core.errors import QlibError, positive
+from qlib.priors import Beta, Gamma, Uniform, as_family, named_law
 
 
 @dataclass(frozen=True, kw_only=True)
-class IndependentPrior:
+class Prior:
     """Independent conjugate priors for λ and μ, which leave stability to the data.
 
+    Each is a law from `qlib.priors`, or a frozen `scipy.stats` distribution of the same family.
+
     Attributes:
-        arrival: (a, b) of a beta for Bernoulli arrivals, by default (1, 1); or (shape, rate) of a
-            gamma for Poisson batches, by default (1, 0.001). Read them as `a` arrivals seen
-            beforehand, in `b` empty slots or in `b` slots in all.
-        service: (a, b) of a beta, by default (1, 1): `a` busy slots that ended a service and `b`
-            that did not.
+        arrival_rate: For Bernoulli arrivals a `Beta(a, b)`, by default Beta(1, 1): as if `a` slots
+            with an arrival had been seen, and `b` without. For Poisson batches a
+            `Gamma(shape, rate)`, by default Gamma(1, 0.001): `shape` arrivals in `rate` slots.
+        service_prob: A `Beta(a, b)`, by default Beta(1, 1): `a` busy slots that ended a service and
+            `b` that did not.
     """
 
-    arrival: tuple[float, float] | None = None
-    service: tuple[float, float] | None = None
+    arrival_rate: Any = None
+    service_prob: Any = None
 
     def __post_init__(self) -> None:
-        for name in ("arrival", "service"):
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, _positives(name, getattr(self, name), 2))
+        if self.arrival_rate is not None:
+            object.__setattr__(self, "arrival_rate", _arrival_law(self.arrival_rate))
+        if self.service_prob is not None:
+            law = as_family("service_prob", self.service_prob, Beta)
+            object.__setattr__(self, "service_prob", law)
+
+
+def conjugate_laws(prior: Prior, poisson: bool) -> tuple[Gamma | Beta, Beta]:
+    """The priors of λ and μ under this arrival model, with the defaults filled in."""
+    service = prior.service_prob or Beta(1.0, 1.0)
+    if poisson:
+        given = prior.arrival_rate or Gamma(1.0, 0.001)
+        return as_family("arrival_rate, for Poisson arrivals,", given, Gamma), service
+    given = prior.arrival_rate or Beta(1.0, 1.0)
+    return as_family("arrival_rate, for Bernoulli arrivals,", given, Beta), service
+
+
+def _arrival_law(given: Any) -> tuple[float, ...]:
+    """The prior of λ, checked as far as it can be before the arrival model is known."""
+    law = named_law(given)
+    if isinstance(law, Gamma):
+        return as_family("arrival_rate", law, Gamma)
+    if isinstance(law, Beta):
+        return as_family("arrival_rate", law, Beta)
+    if isinstance(law, Uniform) or not hasattr(law, "__len__"):
+        raise QlibError(
+            "The prior of arrival_rate must be qlib.priors.Gamma(shape, rate) for Poisson "
+            f"arrivals, or qlib.priors.Beta(a, b) for Bernoulli ones, not {given!r:.60}."
+        )
+    # A bare pair takes the family that the arrival model needs.
+    return _positives("arrival_rate", law, 2)
 
 
 @dataclass(frozen=True, kw_only=True)

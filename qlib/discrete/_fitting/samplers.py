@@ -72,9 +72,9 @@ class OrderedChain:
                 f"The rejection sampler stalled: {ordered.MOST_TRIES:,} draws from the prior in a "
                 'row missed what the data allow. Use method="auto".'
             )
-        prob = np.minimum(parts[:, 0] + parts[:, 1], 1.0)
+        prob = np.minimum(parts[:, ordered.USED] + parts[:, ordered.SPARE], 1.0)
         # A spare part below rounding error must still leave the load under 1.
-        used = np.minimum(parts[:, 0], prob * (1 - 1e-15))
+        used = np.minimum(parts[:, ordered.USED], prob * (1 - 1e-15))
         return {"arrival_rate": self.target.servers * used, "service_prob": prob}
 
 

@@ -7,70 +7,27 @@ which never subtracts and so keeps its precision at any load.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from qlib._core.jit import inlined, kernel
-
-NEGLIGIBLE = 1e-18
-
-
-class Slot(NamedTuple):
-    """One slot of a queue: the pmfs, from 0, of arrivals and of departures when all are busy."""
-
-    arrivals: np.ndarray
-    departures: np.ndarray
-    arrival_rate: float
-    service_prob: float
-    servers: int
-
-
-class Law(NamedTuple):
-    """A sequence that starts with `head`, after which each term is `ratio` times the last."""
-
-    head: np.ndarray
-    ratio: float
-
-
-@inlined
-def add_scaled(
-    target: np.ndarray, to: int, source: np.ndarray, start: int, count: int, weight: float
-) -> None:
-    """target[to : to + count] += weight * source[start : start + count]."""
-    # Unsigned indices spare the test for negative ones, which would stop vectorisation.
-    for k in range(count):
-        target[np.uint64(to + k)] += weight * source[np.uint64(start + k)]
-
-
-@kernel
-def count_pmf(mean: float, trials: float) -> np.ndarray:
-    """The binomial pmf with this mean, or the Poisson one if `trials` is infinite."""
-    last = int(min(trials, mean + 10 * math.sqrt(mean) + 25))
-    mode = min(int(mean), last)
-    failure = 1 - mean / trials
-    pmf = np.zeros(last + 1)
-    pmf[mode] = total = 1.0
-    top = mode
-    while top < last and pmf[top] > NEGLIGIBLE * min(mean, 1.0):
-        pmf[top + 1] = pmf[top] * (mean * (1 - top / trials) / ((top + 1) * failure))
-        top += 1
-        total += pmf[top]
-    while mode > 0 and pmf[mode] > NEGLIGIBLE:
-        pmf[mode - 1] = pmf[mode] * (mode * failure / (mean * (1 - (mode - 1) / trials)))
-        mode -= 1
-        total += pmf[mode]
-    for k in range(top + 1):
-        pmf[k] /= total
-    return pmf[: top + 1]
+from qlib._core.jit import kernel
+from qlib.discrete._steady.slot import NEGLIGIBLE, Law, Slot, add_scaled
 
 
 @kernel
 def _ladder_heights(slot: Slot) -> tuple[np.ndarray, np.ndarray, float]:
-    """Factor the walk by Grassmann and Jain's iteration.
+    """Factor the random walk by Grassmann and Jain's iteration.
 
-    Returns `rise` (how far the first new high lies above the start; defective), `fall` (the same
-    for the first new low) and the chance that a step of the reduced chain goes down.
+    One step, arrivals less departures, has pmf s. The Wiener-Hopf factors a (`rise`) and b solve
+
+        b[j] = s(-j) + Σ_i a[i] b[i + j],    a[i] = (s(i) + Σ_j a[i + j] b[j]) / Σ_j b[j],
+
+    for i and j from 1, and are found by substitution from zero.
+
+    Returns:
+        rise: The chance that the first new high lies i above the start. It sums to less than 1.
+        fall: The chance that the first new low lies j below the start, which is b[j] / Σ b.
+        leaving: Σ b, the chance that the walk goes below its start before it next returns there.
     """
     down, arrivals = len(slot.departures) - 1, len(slot.arrivals)
     step = np.zeros(down + arrivals)
@@ -105,7 +62,11 @@ def _ladder_heights(slot: Slot) -> tuple[np.ndarray, np.ndarray, float]:
 
 @kernel
 def _tail_ratio(rise: np.ndarray) -> float:
-    """The r with sum(rise[i] / r**i) = 1, by Newton's method from the side that is safe."""
+    """The ratio r at which the stationary law decays far above c: Σ rise[i] / r^i = 1.
+
+    The log of that sum is convex in -log r. Newton's method starts where one term alone is 1, which
+    is beyond the root, and so closes in without overshooting.
+    """
     exponent = np.inf
     for i in range(1, len(rise)):
         if rise[i] > 0:
@@ -128,6 +89,9 @@ def _tail_ratio(rise: np.ndarray) -> float:
 def _transitions(slot: Slot, low: int, last: int, ceiling: int) -> np.ndarray:
     """Rows `low` to `last` of the transition matrix (2.3), with moves kept in [low, ceiling].
 
+    P(n to m) = Σ_j Binomial(j; min(n, c), μ) P(m - n + j arrivals), which is (2.2), corrected, when
+    arrivals are Bernoulli. A move past either end stops at that end.
+
     Stored as a band: the move from n to m is at [n - low, m - n + down], where `down` is the most
     departures that a slot can hold.
     """
@@ -135,7 +99,7 @@ def _transitions(slot: Slot, low: int, last: int, ceiling: int) -> np.ndarray:
     band = np.zeros((last - low + 1, down + up + 1))
     change = np.zeros(down + up + 2)
     add_scaled(change, down, slot.arrivals, 0, up + 1, 1.0)
-    leaves = slot.service_prob
+    prob = slot.service_prob
     for n in range(last + 1):
         if n >= low:
             row = band[n - low]
@@ -148,16 +112,18 @@ def _transitions(slot: Slot, low: int, last: int, ceiling: int) -> np.ndarray:
         if n < slot.servers:
             # One more busy server is one more chance of a departure.
             for k in range(down + up + 1):
-                mixed = (1 - leaves) * change[np.uint64(k)] + leaves * change[np.uint64(k + 1)]
+                mixed = (1 - prob) * change[np.uint64(k)] + prob * change[np.uint64(k + 1)]
                 change[np.uint64(k)] = mixed if mixed > 1e-60 else 0.0  # subnormals are slow
     return band
 
 
 @kernel
 def _reduce(band: np.ndarray, down: int, weights: np.ndarray) -> None:
-    """Fill `weights` with the stationary law of a banded chain, overwriting the band.
+    """Fill `weights` with the stationary law π of a banded chain, overwriting the band.
 
-    This is the state reduction of Grassmann, Taksar and Heyman.
+    This is the state reduction of Grassmann, Taksar and Heyman. From the top down, state n is
+    removed by P(i, j) += P(i, n) P(n, j) / S(n) for i and j below n, where S(n) = Σ_{j < n} P(n,
+    j). Then, from the bottom up, π(n) = Σ_{i < n} π(i) P(i, n) / S(n).
     """
     size, width = band.shape
     up, flat = width - 1 - down, band.reshape(size * width)
@@ -195,7 +161,10 @@ def _reduce(band: np.ndarray, down: int, weights: np.ndarray) -> None:
 
 @kernel
 def limited_law(slot: Slot, capacity: int) -> Law:
-    """The number present just after the arrivals, when there is room for `capacity` in all."""
+    """The number present just after the arrivals, when there is room for `capacity` in all.
+
+    It solves π = π P, where P is (2.3) with every move past the capacity stopped there.
+    """
     head = np.zeros(capacity + 1)
     low = 0 * capacity  # a literal 0 would make numba compile `_transitions` a second time
     _reduce(_transitions(slot, low, capacity, capacity), len(slot.departures) - 1, head)
@@ -204,7 +173,13 @@ def limited_law(slot: Slot, capacity: int) -> Law:
 
 @kernel
 def unlimited_law(slot: Slot) -> Law:
-    """The number present just after the arrivals, for a stable queue with unlimited room."""
+    """The number present just after the arrivals, for a stable queue with unlimited room.
+
+    It solves π = π P for the infinite matrix (2.3), whose generating function is (2.9) or (2.14).
+    A move to a state m of c or more is passed down to m - j with chance fall[j], until it lands
+    below c. That leaves a chain on the states below c, which `_reduce` solves and `_extend` carries
+    upwards.
+    """
     servers, down, up = slot.servers, len(slot.departures) - 1, len(slot.arrivals) - 1
     # Even with unlimited servers, fewer than this are present with a chance below 1e-17.
     offered = slot.arrival_rate / slot.service_prob
@@ -230,7 +205,11 @@ def unlimited_law(slot: Slot) -> Law:
 
 @kernel
 def _extend(head: np.ndarray, rise: np.ndarray, servers: int, up: int) -> Law:
-    """Run the renewal recursion above c until it is geometric or nothing, then normalise."""
+    """Run the renewal recursion above c until it is geometric or nothing, then normalise.
+
+    For n from c, π(n) = head[n] + Σ_i rise[i] π(n - i), over the i with n - i ≥ c. On entry head[n]
+    is the part that comes from the states below c.
+    """
     ratio, reach = _tail_ratio(rise), len(rise) - 1
     geometric = empty = 0
     end = servers

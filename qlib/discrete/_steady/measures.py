@@ -6,15 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qlib._core.jit import inlined, kernel
-from qlib.discrete._steady.chain import (
-    NEGLIGIBLE,
-    Law,
-    Slot,
-    add_scaled,
-    count_pmf,
-    limited_law,
-    unlimited_law,
-)
+from qlib.discrete._steady.chain import limited_law, unlimited_law
+from qlib.discrete._steady.slot import NEGLIGIBLE, Law, Slot, add_scaled, count_pmf
 
 
 class Queue(NamedTuple):
@@ -44,18 +37,24 @@ class Weights(NamedTuple):
     delay: np.ndarray
 
 
-COLUMNS = ("p_wait", "mean_wait", "mean_occupancy", "p_blocked", "score")
+COLUMNS = P_WAIT, MEAN_WAIT, MEAN_OCCUPANCY, P_BLOCKED, SCORE = (0, 1, 2, 3, 4)
+"""The columns of the table that has a row for each draw."""
 
 
 @inlined
 def _term(law: Law, n: int) -> float:
+    """Term n of a law: head[n], or head[last] × ratio^(n - last) past the end of the head."""
     last = len(law.head) - 1
     return law.head[n] if n <= last else law.head[last] * law.ratio ** float(n - last)
 
 
 @kernel
 def _after_departures(law: Law, slot: Slot) -> Law:
-    """The number present once a slot's departures have left, and before the next arrivals."""
+    """The number present once a slot's departures have left, and before the next arrivals.
+
+    From the law π just after the arrivals, it is Σ_n π(n) Binomial(n - k; min(n, c), μ) at k. Its
+    generating function is (2.9) without the factor A(z).
+    """
     left = np.zeros(len(law.head))
     stays = 1 - slot.service_prob
     # Horner's rule thins all the states below c at once.
@@ -75,7 +74,8 @@ def _queue_ahead(law: Law, slot: Slot, throughput: float) -> Law:
     """P(an admitted customer finds at least c + r others ahead), for r from 0.
 
     Arrivals cross each level upwards as often as departures cross it downwards, so this follows
-    from the departures alone, whatever the batches and the capacity.
+    from the departures alone, whatever the batches and the capacity. With N present and
+    D ~ Binomial(c, μ) departures, it is Σ_{j ≥ 1} P(D ≥ j) P(N ≥ c + r + j) / throughput.
     """
     down, size = len(slot.departures) - 1, len(law.head) - slot.servers
     at_least = np.zeros(size + down + 1)
@@ -97,7 +97,9 @@ def _queue_ahead(law: Law, slot: Slot, throughput: float) -> Law:
 def _wait_tail(ahead: Law, slot: Slot, tail: np.ndarray) -> None:
     """Fill `tail` with P(wait > k): the chance that k slots of departures leave c or more ahead.
 
-    The geometric part of `ahead` has a closed form. What is left dies out within a few slots.
+    P(wait > k) = Σ_r Binomial(r; k c, μ) ahead[r], the law that (2.10) generates. Write ahead[r] as
+    level × ratio^r + excess[r]. The geometric part sums to level × (1 - μ (1 - ratio))^(k c). The
+    excess is summed term by term, and dies out within a few slots. `ahead` is overwritten.
     """
     excess, size = ahead.head, len(ahead.head)
     level = 0.0
@@ -139,7 +141,10 @@ def _wait_tail(ahead: Law, slot: Slot, tail: np.ndarray) -> None:
 
 @kernel
 def _busy_and_waiting(law: Law, servers: int) -> tuple[float, float]:
-    """The mean numbers in service and in the queue."""
+    """The mean numbers in service, Σ min(n, c) π(n), and in the queue, Σ max(n - c, 0) π(n).
+
+    The terms past the head are geometric, and are summed in closed form.
+    """
     beyond = law.head[-1] * law.ratio / (1 - law.ratio)
     busy = servers * beyond
     waiting = beyond * (len(law.head) - 1 - servers + 1 / (1 - law.ratio))
@@ -151,6 +156,7 @@ def _busy_and_waiting(law: Law, servers: int) -> tuple[float, float]:
 
 @kernel
 def _add_occupancy(law: Law, total: np.ndarray) -> None:
+    """total[n] += π(n), until the rest of the geometric tail is negligible."""
     add_scaled(total, 0, law.head, 0, min(len(total), len(law.head)), 1.0)
     term, least = law.head[-1], NEGLIGIBLE * (1 - law.ratio)
     for n in range(len(law.head), len(total)):
@@ -162,7 +168,11 @@ def _add_occupancy(law: Law, total: np.ndarray) -> None:
 
 @kernel
 def _add_times(wait: np.ndarray, service_prob: float, sums: Sums, weights: Weights) -> float:
-    """Add one draw's tails of wait and delay to `sums`, and return its score."""
+    """Add one draw's tails of wait and delay to `sums`, and return its score (see `Weights`).
+
+    Delay is the wait plus a geometric service (2.11), so
+    P(delay > k + 1) = (1 - μ) P(delay > k) + μ P(wait > k).
+    """
     delay, score = 1.0, 0.0
     for k in range(len(wait)):
         sums.wait[k] += wait[k]
@@ -177,11 +187,16 @@ def _add_times(wait: np.ndarray, service_prob: float, sums: Sums, weights: Weigh
 
 @kernel
 def accumulate(rates: np.ndarray, queue: Queue, sums: Sums, weights: Weights) -> np.ndarray:
-    """Add each row of `rates` (λ, μ) to `sums`, and return its `COLUMNS`: shape (draw, 5)."""
-    table = np.zeros((len(rates), 5))
+    """Add each row of `rates` (λ, μ) to `sums`, and return a table of shape (draw, `COLUMNS`).
+
+    Divided by the number of draws, the sums are the predictive average (3.8). The throughput is μ
+    times the mean number in service. The mean wait is the mean queue over the throughput, by
+    Little's law, and the share turned away is 1 - throughput / λ.
+    """
+    table = np.zeros((len(rates), len(COLUMNS)))
     wait = np.zeros(len(sums.wait))
     for draw in range(len(rates)):
-        rate, prob = rates[draw, 0], rates[draw, 1]
+        rate, prob = rates[draw]
         # Servers past this many are needed with a chance below 1e-20.
         servers = min(queue.servers, int(rate / prob + 10 * math.sqrt(rate / prob) + 30))
         arrivals = count_pmf(rate, np.inf if queue.poisson else 1.0)
@@ -191,9 +206,9 @@ def accumulate(rates: np.ndarray, queue: Queue, sums: Sums, weights: Weights) ->
         throughput = busy * prob
         _wait_tail(_queue_ahead(law, slot, throughput), slot, wait)
         _add_occupancy(_after_departures(law, slot) if queue.early else law, sums.occupancy)
-        table[draw, 0] = min(max(wait[0], 0.0), 1.0)
-        table[draw, 1] = waiting / throughput
-        table[draw, 2] = busy + waiting - (throughput if queue.early else 0.0)
-        table[draw, 3] = max(1 - throughput / rate, 0.0) if queue.capacity else 0.0
-        table[draw, 4] = _add_times(wait, prob, sums, weights)
+        table[draw, P_WAIT] = min(max(wait[0], 0.0), 1.0)
+        table[draw, MEAN_WAIT] = waiting / throughput
+        table[draw, MEAN_OCCUPANCY] = busy + waiting - (throughput if queue.early else 0.0)
+        table[draw, P_BLOCKED] = max(1 - throughput / rate, 0.0) if queue.capacity else 0.0
+        table[draw, SCORE] = _add_times(wait, prob, sums, weights)
     return table

@@ -6,6 +6,7 @@ import numpy as np
 
 from qlib._core.errors import QlibError, one_of
 from qlib._core.tasks import checkpoint
+from qlib.discrete._steady import measures
 from qlib.discrete._steady.measures import COLUMNS, Queue, Sums, Weights, accumulate
 from qlib.discrete._steady.roots import GeneratingFunctions, invert
 
@@ -76,7 +77,7 @@ def tail_to_pmf(tail: np.ndarray) -> np.ndarray:
     return np.maximum(-np.diff(tail, prepend=1.0), 0.0)
 
 
-def _by_roots(rate: float, prob: float, queue: Queue, sums: Sums) -> list[float]:
+def _by_roots(rate: float, prob: float, queue: Queue, sums: Sums) -> np.ndarray:
     if queue.capacity:
         raise QlibError('The generating functions assume unlimited room. Use method="direct".')
     laws = GeneratingFunctions(
@@ -88,7 +89,11 @@ def _by_roots(rate: float, prob: float, queue: Queue, sums: Sums) -> list[float]
     sums.wait[:] += wait
     sums.delay[:] += 1 - invert(laws.delay, len(sums.delay)).cumsum()
     waiting = max(laws._mean_waiting(), 0.0)
-    return [max(wait[0], 0.0), waiting / rate, waiting + rate / prob - queue.early * rate, 0, 0]
+    row = np.zeros(len(COLUMNS))
+    row[measures.P_WAIT] = max(wait[0], 0.0)
+    row[measures.MEAN_WAIT] = waiting / rate
+    row[measures.MEAN_OCCUPANCY] = waiting + rate / prob - queue.early * rate
+    return row
 
 
 def _refuse_if_huge(rates: np.ndarray, queue: Queue) -> None:
