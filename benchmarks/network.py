@@ -45,7 +45,7 @@ def hospital(shifts: int, seed: int = 1) -> Any:
         network.feedback(14),
         arrival_rate=3 / 8 * size / size.sum(),
         service_rate={1: BUFFER, 2: DOCTOR},
-        routing_probability={(1, own, "exit"): p for own, p in enumerate(LEAVES, 1)},
+        routing_probability={(1, task_class, "exit"): p for task_class, p in enumerate(LEAVES, 1)},
         duration=8,
         runs=shifts,
         seed=seed,
@@ -72,7 +72,9 @@ def _ess_per_second(*arguments: Any, **options: Any) -> float:
 
 def _compile() -> None:
     warnings.simplefilter("ignore", QlibWarning)
-    tasks, services = network.simulate(network.tandem(), **TANDEM, tasks=50, observed=0.5, seed=1)
+    tasks, services = network.simulate(
+        network.tandem(), **TANDEM, customers=50, observed=0.5, seed=1
+    )
     for method in ("exact", "auxiliary"):
         _timed(tasks, network.tandem(), services, 0.5, method, draws=20, chains=1)
 
@@ -81,7 +83,7 @@ def bottleneck() -> Iterator[Row]:
     """Both engines on 1,281 tasks with half their services."""
     _compile()
     net = network.bottleneck()
-    tasks, services = network.simulate(net, **BOTTLENECK, tasks=1281, observed=0.5, seed=1)
+    tasks, services = network.simulate(net, **BOTTLENECK, customers=1281, observed=0.5, seed=1)
     log = (tasks, net, services, 0.5)
     yield Row("Bottleneck, 1,281 tasks", _converged(*log), "s", at_most=5)
     paper = max(
@@ -97,7 +99,7 @@ def tandem() -> Iterator[Row]:
     _compile()
     small, large = (
         _converged(
-            network.simulate(network.tandem(), **TANDEM, tasks=count, seed=1).tasks,
+            network.simulate(network.tandem(), **TANDEM, customers=count, seed=1).tasks,
             network.tandem(),
         )
         for count in (1783, 17_827)
@@ -114,7 +116,7 @@ def busy_doctor() -> Iterator[Row]:
         arrival_rate=0.8 * 0.6 / 0.7,
         service_rate=[BUFFER, 0.6],
         routing_probability={(1, 1, "exit"): 0.3},
-        tasks=1500,
+        customers=1500,
         seed=1,
     )
     what = "Feedback, 1,500 tasks, doctor 80% busy"
@@ -135,7 +137,9 @@ def simulator() -> Iterator[Row]:
     import ciw
 
     def ours(tasks: int) -> float:
-        return seconds(lambda: network.simulate(network.tandem(), **TANDEM, tasks=tasks, seed=1))
+        return seconds(
+            lambda: network.simulate(network.tandem(), **TANDEM, customers=tasks, seed=1)
+        )
 
     def theirs() -> None:
         model = ciw.create_network(

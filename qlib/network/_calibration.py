@@ -12,7 +12,7 @@ from qlib.network._description.values import fixed_values
 from qlib.network._fitting.chain import NetworkChain, Posterior
 from qlib.network._fitting.engines import Auxiliary, Exact
 from qlib.network._fitting.model import Model
-from qlib.network._fitting.prior import Prior
+from qlib.network._fitting.prior import JointPrior
 from qlib.network._simulation.simulate import poisson_arrivals, simulate_log
 
 _DRAWS = 50
@@ -33,7 +33,7 @@ def _clinic() -> Network:
     )
 
 
-def _from_prior(prior: Prior, rng: np.random.Generator) -> np.ndarray:
+def _from_prior(prior: JointPrior, rng: np.random.Generator) -> np.ndarray:
     while True:
         values = rng.gamma(prior.shape, 1 / np.where(prior.is_rate, prior.rate, 1))
         values[~prior.is_rate] /= values[~prior.is_rate].sum()
@@ -50,7 +50,7 @@ def _trial(
     penalise: bool = True,
 ) -> dict[str, tuple[float, Any]]:
     layout = _clinic()._layout
-    prior, theta = Prior(layout, ("service rate", "probability"), 1.0), fixed_values(layout)
+    prior, theta = JointPrior(layout, ("service rate", "probability"), 1.0), fixed_values(layout)
     theta[prior.index] = _from_prior(prior, rng)
     arrivals = poisson_arrivals(layout, theta, rng, 3, runs=5)
     # One run stops at its last arrival, so that tasks still inside are part of the trial.
@@ -68,7 +68,8 @@ def _trial(
     draws = chain.advance(thin * _DRAWS)["theta"][::thin]
     names = ("desk rate", "chance of exit", "chance of doctor", "doctor rate")
     found = {
-        name: (theta[own], draws[:, own]) for name, own in zip(names, prior.index, strict=True)
+        name: (theta[index], draws[:, index])
+        for name, index in zip(names, prior.index, strict=True)
     }
     del found["chance of doctor"]
     values = whole.log_likelihood(np.vstack([theta, draws]))

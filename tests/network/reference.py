@@ -20,10 +20,10 @@ class Reference:
         self.observed = observed
         self.empty = tuple(() for _ in self.stations)
 
-    def join(self, state, task, own, place):
+    def join(self, state, task, task_class, place):
         station, _, switched = place.partition(" as ")
         return tuple(
-            (*queue, (task, switched or own)) if name == station else queue
+            (*queue, (task, switched or task_class)) if name == station else queue
             for name, queue in zip(self.stations, state, strict=True)
         )
 
@@ -32,12 +32,14 @@ class Reference:
         for index, (name, settings) in enumerate(self.stations.items()):
             queue, servers = state[index], settings.get("servers", 1)
             discipline = settings.get("discipline", "fcfs")
-            for at, (task, own) in enumerate(queue[:servers] if discipline == "fcfs" else queue):
-                rate = self.classes[own]["service_rate"][name]
+            for at, (task, task_class) in enumerate(
+                queue[:servers] if discipline == "fcfs" else queue
+            ):
+                rate = self.classes[task_class]["service_rate"][name]
                 rate *= min(1, servers / len(queue)) if discipline == "ps" else 1
                 rest = (*state[:index], queue[:at] + queue[at + 1 :], *state[index + 1 :])
-                for place, chance in self.classes[own]["routes"][name].items():
-                    after = rest if place == "exit" else self.join(rest, task, own, place)
+                for place, chance in self.classes[task_class]["routes"][name].items():
+                    after = rest if place == "exit" else self.join(rest, task, task_class, place)
                     yield task, name, place == "exit", rate * chance, after
 
     def wait(self, weights, time):
@@ -79,8 +81,10 @@ class Reference:
     def likelihood(self, tasks, services=None, *, spacing=0.0, horizon=None, look=None):
         """Of one run. `look` is a time and a test that the state must pass then."""
         events = [] if look is None else [(look[0], ("look", None, look[1]))]
-        for task, own, arrival, end in tasks[["task", "class", "arrival", "end"]].to_numpy(object):
-            events.append((arrival, ("arrival", task, str(own))))
+        for task, task_class, arrival, end in tasks[["task", "class", "arrival", "end"]].to_numpy(
+            object
+        ):
+            events.append((arrival, ("arrival", task, str(task_class))))
             events += [] if np.isnan(end) else [(end, ("exit", task, None))]
         if services is not None:
             rows = services[["task", "station", "time"]].to_numpy(object)
@@ -91,10 +95,10 @@ class Reference:
             slots = stamp + spacing * (np.arange(1, len(tie) + 1) / (len(tie) + 1) - 0.5)
             total = {}
             for order in set(itertools.permutations(tie)):
-                own = weights
+                moved = weights
                 for gap, event in zip(np.diff([now, *slots]), order, strict=True):
-                    own = self.happen(self.wait(own, gap), event)
-                for state, weight in own.items():
+                    moved = self.happen(self.wait(moved, gap), event)
+                for state, weight in moved.items():
                     total[state] = total.get(state, 0.0) + weight / math.factorial(len(tie))
             weights, now = total, slots[-1]
         return sum(self.wait(weights, max(0, (horizon or now) - now)).values())

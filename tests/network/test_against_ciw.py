@@ -40,18 +40,23 @@ def our_network(kind, repeat):
 def ciw_log(kind, repeat, until):
     settings, second = SECOND[kind]
     exponential = ciw.dists.Exponential
-    keep = {own: {other: float(own == other) for other in "xy"} for own in "xy"}
+    keep = {
+        task_class: {other: float(task_class == other) for other in "xy"} for task_class in "xy"
+    }
     model = ciw.create_network(
-        arrival_distributions={own: [exponential(ARRIVALS[own]), None] for own in "xy"},
+        arrival_distributions={
+            task_class: [exponential(ARRIVALS[task_class]), None] for task_class in "xy"
+        },
         service_distributions={
-            own: [exponential(FIRST[own]), exponential(second[own])] for own in "xy"
+            task_class: [exponential(FIRST[task_class]), exponential(second[task_class])]
+            for task_class in "xy"
         },
         number_of_servers=[
             1,
             float("inf") if "discipline" in settings else settings.get("servers", 1),
         ],
-        routing={own: [[0.0, 1.0], [repeat, 0.0]] for own in "xy"},
-        class_change_matrices=[keep, {own: {"x": 0.0, "y": 1.0} for own in "xy"}],
+        routing={task_class: [[0.0, 1.0], [repeat, 0.0]] for task_class in "xy"},
+        class_change_matrices=[keep, {task_class: {"x": 0.0, "y": 1.0} for task_class in "xy"}],
     )
     ciw.seed(1)
     run = ciw.Simulation(model, node_class=[ciw.Node, ciw.PSNode if kind == "ps" else ciw.Node])
@@ -85,13 +90,13 @@ def test_the_simulator_gives_the_same_stays(kind):
         our_network(kind, REPEAT),
         arrival_rate=ARRIVALS,
         service_rate=[list(FIRST.values()), list(SECOND[kind][1].values())],
-        routing_probability={(2, own, "exit"): 1 - REPEAT for own in "xy"},
-        tasks=200_000,
+        routing_probability={(2, task_class, "exit"): 1 - REPEAT for task_class in "xy"},
+        customers=200_000,
         seed=1,
     )
-    for own in "xy":
+    for task_class in "xy":
         mine, theirs = (
-            (log["end"] - log["arrival"])[log["class"] == own].dropna().to_numpy()
+            (log["end"] - log["arrival"])[log["class"] == task_class].dropna().to_numpy()
             for log in (ours, ciw_log(kind, REPEAT, 5000)[0])
         )
         for shape in (np.log, lambda stay: stay > 4):
@@ -103,10 +108,10 @@ def recovered(kind, repeat, until, method, **options):
     tasks, services = ciw_log(kind, repeat, until)
     options |= {"windows": (0, until), "draws": 200, "chains": 1, "seed": 1}
     fit = network.fit(tasks, our_network(kind, repeat), services, 0.5, method, **options)
-    for own in "xy":
-        assert_covers(fit[f"service_rate[1, {own}]"], FIRST[own])
-        assert_covers(fit[f"service_rate[2, {own}]"], SECOND[kind][1][own])
-        assert_covers(fit[f"arrival_rate[{own}]"], ARRIVALS[own])
+    for task_class in "xy":
+        assert_covers(fit[f"service_rate[1, {task_class}]"], FIRST[task_class])
+        assert_covers(fit[f"service_rate[2, {task_class}]"], SECOND[kind][1][task_class])
+        assert_covers(fit[f"arrival_rate[{task_class}]"], ARRIVALS[task_class])
     return fit
 
 

@@ -22,13 +22,13 @@ def test_a_version_1_file_still_opens_and_means_the_same():
     layout = clinic._layout
     assert layout.servers[:3].tolist() == [1, 2, 1]
     assert layout.ordered.tolist() == [True, True, False, False]
-    assert (layout.door >= 0).tolist() == [True, True, False]
+    assert (layout.arrival_node >= 0).tolist() == [True, True, False]
     known = {parameter.name: parameter for parameter in layout.parameters}
     desk = known["service rate 'desk'"]
     assert (desk.shape, desk.rate, desk.lower, desk.upper) == (2, 0.1, 5, 60)
     assert known["arrival rate of class urgent"].value == 0.5
     assert known["probability 'needs_test'"].shape == 2
-    assert [[layout.parameters[own].name for own in pair] for pair in layout.order] == [
+    assert [[layout.parameters[index].name for index in pair] for pair in layout.order] == [
         ["service rate 'long_visit'", "service rate 'short_visit'"]
     ]
 
@@ -142,6 +142,6 @@ def test_a_bad_file_is_explained(tmp_path, text, message):
     ],
 )
 def test_bad_values_are_explained(values, message):
-    given = {"arrival_rate": 1, "routing_probability": 0.5, "tasks": 3, **values}
+    given = {"arrival_rate": 1, "routing_probability": 0.5, "customers": 3, **values}
     with pytest.raises(QlibError, match=message):
         network.simulate(network.feedback(2), **given)

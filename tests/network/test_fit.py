@@ -41,7 +41,7 @@ def fit(shifts):
 @pytest.fixture(scope="module")
 def short():
     rates = {"arrival_rate": 0.12, "service_rate": [0.2, 0.5]}
-    return network.simulate(network.tandem(), **rates, tasks=60, observed=0.5, seed=1)
+    return network.simulate(network.tandem(), **rates, customers=60, observed=0.5, seed=1)
 
 
 def test_the_feedback_network_is_recovered_from_runs_cut_short(fit, shifts):
@@ -50,11 +50,13 @@ def test_the_feedback_network_is_recovered_from_runs_cut_short(fit, shifts):
     assert (fit.info["method"], fit.notes) == ("exact", ())
     assert fit["service_rate"].dims == ("chain", "draw", "station", "task_class")
     assert fit.posterior["task_class"].to_numpy().tolist() == [1, 2]
-    for own in (1, 2):
-        assert_covers(fit[f"service_rate[1, {own}]"], 3.0)
-        assert_covers(fit[f"service_rate[2, {own}]"], TRUTH["service_rate"][1][own - 1])
-        assert_covers(fit[f"arrival_rate[{own}]"], TRUTH["arrival_rate"][own - 1])
-        assert_covers(fit[f"routing_probability[1, {own}, exit]"], 0.3 * own)
+    for task_class in (1, 2):
+        assert_covers(fit[f"service_rate[1, {task_class}]"], 3.0)
+        assert_covers(
+            fit[f"service_rate[2, {task_class}]"], TRUTH["service_rate"][1][task_class - 1]
+        )
+        assert_covers(fit[f"arrival_rate[{task_class}]"], TRUTH["arrival_rate"][task_class - 1])
+        assert_covers(fit[f"routing_probability[1, {task_class}, exit]"], 0.3 * task_class)
 
 
 def test_a_reloaded_fit_gives_the_same_answers(fit, tmp_path):
@@ -63,7 +65,7 @@ def test_a_reloaded_fit_gives_the_same_answers(fit, tmp_path):
     for answer in (
         network.completion_times,
         network.utilisation,
-        lambda fit: network.predict(fit, draws=3, tasks=500, seed=1),
+        lambda fit: network.predict(fit, draws=3, customers=500, seed=1),
         lambda fit: network.replay(fit, draws=3, seed=1),
         lambda fit: network.queue_lengths(fit, [5, 10], run=2, draws=3, seed=1),
     ):
@@ -102,15 +104,15 @@ def known():
     net = Network(
         [1, 2], entry=1, routes={1: 2, 2: "exit"}, arrival_rate=1.0, service_rate={1: 2.0, 2: 4.0}
     )
-    return network.fit(network.simulate(net, tasks=5, seed=1).tasks, net, **QUICK)
+    return network.fit(network.simulate(net, customers=5, seed=1).tasks, net, **QUICK)
 
 
 @pytest.mark.parametrize(
     ("change", "stay"),
     [
         ({}, 1 + 1 / 3),
-        ({"arrivals": 1.2}, 1 / 0.8 + 1 / 2.8),
-        ({"arrivals": {1: 0.5}}, 1 / 1.5 + 1 / 3.5),
+        ({"demand": 1.2}, 1 / 0.8 + 1 / 2.8),
+        ({"demand": {1: 0.5}}, 1 / 1.5 + 1 / 3.5),
         ({"speed": {1: 1.5}}, 1 / 2 + 1 / 3),
         ({"servers": {1: 2}}, 0.5 / (1 - 0.25**2) + 1 / 3),
     ],
@@ -123,14 +125,14 @@ def test_what_if_runs_match_jackson_networks(known, change, stay):
 
 
 def test_an_overloaded_draw_has_no_finite_stay(known):
-    runs = network.predict(known, arrivals=2.5, draws=2)
+    runs = network.predict(known, demand=2.5, draws=2)
     assert not runs["stable"].any()
     assert np.isinf(runs["mean_stay"]).all()
 
 
 def test_a_faster_station_leaves_one_that_shares_its_rate_alone():
     net = Network(**UNORDERED.to_dict(), service_rate={1: "both", 2: "both"}, parameters=["both"])
-    tasks, _ = network.simulate(net, arrival_rate=1, service_rate=3, tasks=200, seed=1)
+    tasks, _ = network.simulate(net, arrival_rate=1, service_rate=3, customers=200, seed=1)
     load = network.predict(network.fit(tasks, net, **QUICK), speed={1: 2}, draws=2)["utilisation"]
     np.testing.assert_allclose(load.sel(station=2), 2 * load.sel(station=1))
 
@@ -139,7 +141,7 @@ def test_a_faster_station_leaves_one_that_shares_its_rate_alone():
 def test_past_queues_match_enumeration(max_states, draws):
     description = random_description(np.random.default_rng(3))
     net, reference = Network(**description), Reference(description, 0.0)
-    tasks = network.simulate(net, tasks=3, seed=3).tasks
+    tasks = network.simulate(net, customers=3, seed=3).tasks
     time = tasks["arrival"].iloc[1] + 0.3
     whole = reference.likelihood(tasks)
     chance = reference.likelihood(tasks, look=(time, lambda state: not state[0])) / whole
@@ -208,7 +210,7 @@ def test_files_dates_and_units_only_rescale_the_rates(short, tmp_path):
 
 
 def test_rounded_stamps_move_the_rates_little():
-    tasks, _ = network.simulate(network.feedback(2), **TRUTH, tasks=800, seed=1)
+    tasks, _ = network.simulate(network.feedback(2), **TRUTH, customers=800, seed=1)
     rounded = tasks.assign(arrival=tasks["arrival"].round(1), end=tasks["end"].round(1))
     assert (rounded["arrival"] == rounded["end"]).sum() > 10
     fine, coarse = (
@@ -260,9 +262,9 @@ def test_a_class_that_never_came_is_flagged(shifts):
         (lambda t, s: {"network": {}}, "must be a Network"),
         (lambda t, s: {"p": 1.0}, "never change"),
         (lambda t, s: {"omega": 1.0}, "never change"),
-        (lambda t, s: {"tasks": t.assign(task=1)}, "Task 1 appears twice"),
-        (lambda t, s: {"tasks": t.drop(columns="task")}, "needs a `task` column"),
-        (lambda t, s: {"tasks": t.assign(**{"class": t["task"]})}, "Unknown class '2'"),
+        (lambda t, s: {"log": t.assign(task=1)}, "Task 1 appears twice"),
+        (lambda t, s: {"log": t.drop(columns="task")}, "needs a `task` column"),
+        (lambda t, s: {"log": t.assign(**{"class": t["task"]})}, "Unknown class '2'"),
         (lambda t, s: {"services": s.assign(task=999)}, "task 999"),
         (lambda t, s: {"services": s.assign(station=7)}, "Unknown station '7'"),
         (lambda t, s: {"services": s.assign(time=0.0)}, "outside their task's stay"),
@@ -272,6 +274,6 @@ def test_a_class_that_never_came_is_flagged(shifts):
     ],
 )
 def test_bad_input_is_explained(short, change, message):
-    arguments = {"tasks": short.tasks, "network": network.tandem(), "services": short.services}
+    arguments = {"log": short.tasks, "network": network.tandem(), "services": short.services}
     with pytest.raises(QlibError, match=message):
         network.fit(**{**arguments, "observed": 0.5, **QUICK, **change(*short)})

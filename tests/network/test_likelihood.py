@@ -21,7 +21,7 @@ def log(*stays, **columns):
 def random_case(seed, observed, **options):
     description = random_description(np.random.default_rng(seed))
     net = network.Network(**description)
-    tasks, services = network.simulate(net, tasks=3, observed=observed, seed=seed, **options)
+    tasks, services = network.simulate(net, customers=3, observed=observed, seed=seed, **options)
     return net, Reference(description, observed), tasks, services
 
 
@@ -79,7 +79,7 @@ def test_both_engines_refuse_just_the_logs_that_enumeration_finds_impossible(see
 @given(SEEDS, st.sampled_from([0.0, 0.3]))
 def test_pruning_while_building_loses_no_state(seed, observed):
     net = network.Network(**random_description(np.random.default_rng(seed)))
-    tasks, services = network.simulate(net, tasks=5, runs=3, observed=observed, seed=seed)
+    tasks, services = network.simulate(net, customers=5, runs=3, observed=observed, seed=seed)
     pruned, plain = (
         network.StateGraph(tasks, net, services, observed, prune=prune, max_states=200_000).sizes()
         for prune in (True, False)
@@ -93,7 +93,9 @@ def test_pruning_at_a_station_with_several_servers_loses_no_state(servers):
     net = network.Network(
         {1: {"discipline": "ps"}, 2: {"servers": servers}}, entry=1, routes={1: 2, 2: "exit"}
     )
-    tasks, _ = network.simulate(net, arrival_rate=3, service_rate=[2, 0.5], tasks=7, runs=8, seed=1)
+    tasks, _ = network.simulate(
+        net, arrival_rate=3, service_rate=[2, 0.5], customers=7, runs=8, seed=1
+    )
     pruned, plain = (network.StateGraph(tasks, net, prune=prune).sizes() for prune in (True, False))
     assert pruned["kept"].equals(plain["kept"])
     assert pruned["built"].sum() < plain["built"].sum() / 1.5
@@ -104,7 +106,7 @@ def test_pruning_sees_past_the_last_station():
     net = network.Network(
         {1: {"discipline": "infinite"}, 2: {}, 3: {}}, entry=1, routes={1: 2, 2: 3, 3: "exit"}
     )
-    tasks, _ = network.simulate(net, arrival_rate=2, service_rate=[0.2, 3, 3], tasks=40, seed=1)
+    tasks, _ = network.simulate(net, arrival_rate=2, service_rate=[0.2, 3, 3], customers=40, seed=1)
     sizes = network.StateGraph(tasks, net).sizes()
     assert sizes["built"].equals(sizes["kept"])
 
@@ -126,7 +128,7 @@ def test_many_moves_in_a_short_gap_keep_their_digits():
 
 def test_stations_in_tandem_can_be_swapped():
     tasks, _ = network.simulate(
-        network.tandem(), arrival_rate=0.12, service_rate=[0.2, 0.5], tasks=300, seed=1
+        network.tandem(), arrival_rate=0.12, service_rate=[0.2, 0.5], customers=300, seed=1
     )
     one, other = (
         network.log_likelihood(tasks, network.tandem(), service_rate=rates)

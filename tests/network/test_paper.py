@@ -1,7 +1,5 @@
 """The paper's figures, our corrections to it, and the public data."""
 
-import itertools
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,23 +7,35 @@ from scipy import linalg, stats
 
 import qlib
 from qlib import network
+from qlib.network._auxiliary import sampler
+from qlib.network._description.values import assign
+from qlib.network._fitting.engines import Auxiliary
+from qlib.network._fitting.model import Model
 from tests.network.checks import assert_mean
 
 
 def test_the_indicators_of_the_density_with_virtual_jumps_are_swapped():
-    """Over any grid, the weights of all sequences of states must sum to Ω for each of its times."""
-    generator, omega, ticks = np.array([[-1.0, 1.0], [3.0, -3.0]]), 4.0, 3
+    """One task crosses a tandem. At which of four ticks does the sampler move it on?"""
+    first, second, omega, ticks, draws = 0.2, 0.5, 0.8, 4, 2000
+    model = Model.read(pd.DataFrame({"arrival": [0.0], "end": [5.0]}), network.tandem())
+    theta = assign(model.layout, {"service_rate": [first, second], "arrival_rate": 1.0})
+    engine = Auxiliary(model, np.arange(1), 0.0, 2.0, 100)
+    arrives, moves_on, leaves = engine.path
+    grid = np.array([arrives, *[moves_on] * ticks, leaves])
+    grid[:, sampler.TIME] = np.arange(ticks + 2)
+    workspace, rates, rng = engine.workspace(), model.rates(theta), np.random.default_rng(1)
+    counts = np.zeros(ticks)
+    for _ in range(draws):
+        assert sampler.resample(model.rules, model.line.events, grid, rates, omega, workspace, rng)
+        counts += grid[1:-1, sampler.ROUTE] != sampler.VIRTUAL
 
-    def total(virtual_takes_generator):
-        def weight(old, new):
-            use_generator = (old == new) == virtual_takes_generator
-            return generator[old, new] if use_generator else omega + generator[old, old]
+    def p_value(virtual_at_first, virtual_at_second):
+        # The real move has the same weight at every tick, so only the virtual ones matter.
+        weights = virtual_at_first ** np.arange(ticks) * virtual_at_second ** np.arange(ticks)[::-1]
+        return stats.chisquare(counts, draws * weights / weights.sum()).pvalue
 
-        paths = itertools.product([0], *[(0, 1)] * ticks)
-        return sum(np.prod([weight(*pair) for pair in itertools.pairwise(path)]) for path in paths)
-
-    assert total(virtual_takes_generator=False) == omega**ticks
-    assert total(virtual_takes_generator=True) != omega**ticks
+    assert p_value(omega - first, omega - second) > 1e-4  # Ω + Q(x, x)
+    assert p_value(-first, -second) < 1e-12  # Q(x, x), as printed
 
 
 def test_uniformization_gives_the_transient_law():
@@ -72,9 +82,9 @@ def test_the_bottleneck_data_give_the_reference_posterior(public_data):
     means = [[0.323, 0.250, 0.188], [0.713, 0.508, 0.306], [1.573, 1.192, 0.682]]
     sds = [[0.020, 0.018, 0.017], [0.053, 0.040, 0.028], [0.085, 0.068, 0.047]]
     assert fit.converged
-    for station, own in np.ndindex(3, 3):
-        draws = fit.posterior["service_rate"].sel(station=station + 1, task_class=own + 1)
-        mean, sd = means[station][own], sds[station][own]
+    for station, task_class in np.ndindex(3, 3):
+        draws = fit.posterior["service_rate"].sel(station=station + 1, task_class=task_class + 1)
+        mean, sd = means[station][task_class], sds[station][task_class]
         # The reference values are rounded, and are Monte Carlo estimates too.
         assert_mean(draws, mean, slack=0.0005 + 0.05 * sd)
         assert_mean((draws - mean) ** 2, sd**2, slack=0.001 * sd + 0.05 * sd**2)
@@ -94,8 +104,8 @@ def test_the_bottleneck_runs_overstate_the_arrival_rate(public_data):
 def test_the_web_server_gives_its_measured_utilisation(public_data):
     folder = public_data / "web-server"
     parts = [
-        pd.read_csv(folder / f"experiment1_WC{own}_RESPONSE_TIME.csv", names=["end", "stay"])
-        for own in range(3)
+        pd.read_csv(folder / f"experiment1_WC{task_class}_RESPONSE_TIME.csv", names=["end", "stay"])
+        for task_class in range(3)
     ]
     log = pd.concat(parts, keys=range(3), names=["class"]).reset_index(level=0)
     log = log.assign(arrival=log["end"] - log["stay"], task=np.arange(len(log))).drop(

@@ -14,7 +14,7 @@ from qlib.network._description.values import fixed_values
 from qlib.network._fitting.coordinates import Coordinates
 from qlib.network._fitting.engines import Auxiliary, Exact
 from qlib.network._fitting.model import Model
-from qlib.network._fitting.prior import Prior
+from qlib.network._fitting.prior import JointPrior
 from tests.network.checks import assert_mean
 from tests.network.reference import Reference, random_description
 
@@ -91,17 +91,17 @@ def test_each_engine_matches_enumeration(options, ran):
 def test_both_engines_draw_the_same_paths_on_random_networks(seed):
     rng = np.random.default_rng(seed)
     net = Network(**random_description(rng))
-    tasks, services = network.simulate(net, tasks=3, observed=0.2, seed=seed)
+    tasks, services = network.simulate(net, customers=3, observed=0.2, seed=seed)
     model = Model.read(tasks, net, services, 0.2)
     pieces, theta = np.arange(len(model.line.pieces)), fixed_values(model.layout)
     exact, auxiliary = Exact(model, pieces, 20_000), Auxiliary(model, pieces, 0.2, 2.0, 20_000)
-    bench, total, sweeps = auxiliary.bench(), model.empty_tally(), 1500
-    drawn = np.array([auxiliary.sweep(theta, bench, rng).exposure for _ in range(sweeps)])[100:]
+    workspace, total, sweeps = auxiliary.workspace(), model.empty_tally(), 1500
+    drawn = np.array([auxiliary.sweep(theta, workspace, rng).exposure for _ in range(sweeps)])[100:]
     for _ in range(sweeps):
         exact.draw(theta, total, rng)
-    for own, expected in zip(drawn.T, total.exposure / sweeps, strict=True):
+    for column, expected in zip(drawn.T, total.exposure / sweeps, strict=True):
         # The exact draws are independent, so their error is the smaller of the two.
-        assert abs(own.mean() - expected) <= 4.5 * np.sqrt(2) * mean_error(own[None]) + 0.01
+        assert abs(column.mean() - expected) <= 4.5 * np.sqrt(2) * mean_error(column[None]) + 0.01
 
 
 def test_abandoned_updates_leave_the_paths_unbiased():
@@ -109,9 +109,9 @@ def test_abandoned_updates_leave_the_paths_unbiased():
     model = Model.read(tasks, Network([1, 2], entry=1, routes={1: 2, 2: "exit"}))
     theta, rng = np.nan_to_num(fixed_values(model.layout), nan=1.0), np.random.default_rng(1)
     auxiliary, total = Auxiliary(model, np.arange(1), 0.3, 1.5, 100), model.empty_tally()
-    bench = auxiliary.bench()
-    bench = bench._replace(layers=bench.layers._replace(slot=bench.layers.slot[:3]))
-    drawn = [auxiliary.sweep(theta, bench, rng).exposure[0] for _ in range(4000)]
+    workspace = auxiliary.workspace()
+    workspace = workspace._replace(layers=workspace.layers._replace(slot=workspace.layers.slot[:3]))
+    drawn = [auxiliary.sweep(theta, workspace, rng).exposure[0] for _ in range(4000)]
     exact = Exact(model, np.arange(1), 100)
     for _ in range(2000):
         exact.draw(theta, total, rng)
@@ -143,7 +143,7 @@ def test_a_large_piece_is_started_and_sampled_without_its_graph():
         routes={1: 2, 2: "exit"},
         service_rate={1: 2.0, 2: {"upper": 1}},
     )
-    tasks, _ = network.simulate(net, arrival_rate=40, service_rate={2: 0.1}, tasks=20, seed=1)
+    tasks, _ = network.simulate(net, arrival_rate=40, service_rate={2: 0.1}, customers=20, seed=1)
     fit = network.fit(tasks, net, max_states=500, draws=30, chains=1, seed=1)
     assert fit.info["pieces"] == {"exact": 0, "auxiliary": 1}
     assert any("auxiliary sampler" in note for note in fit.notes)
@@ -166,7 +166,7 @@ def constrained_prior():
         },
         order=[["a", "b", "c"], ["seldom", "often"]],
     )
-    return Prior(net._layout, ("service rate", "probability"), 1.0)
+    return JointPrior(net._layout, ("service rate", "probability"), 1.0)
 
 
 def test_the_constrained_prior_is_normalised_in_its_coordinates():
@@ -192,5 +192,5 @@ def test_constrained_updates_match_rejection():
     draws = [Coordinates(prior).allowed_near(np.ones(5))]
     for _ in range(3000):
         draws.append(prior.update(draws[-1], counts, exposure, rng))
-    for own, expected in zip(np.transpose(draws), plain.T, strict=True):
-        assert_mean(own, expected.mean(), slack=4.5 * stats.sem(expected))
+    for column, expected in zip(np.transpose(draws), plain.T, strict=True):
+        assert_mean(column, expected.mean(), slack=4.5 * stats.sem(expected))

@@ -9,9 +9,10 @@ from qlib._core.errors import QlibError
 from qlib._core.fit import Fit
 from qlib._core.tasks import generators
 from qlib.network._answers.predict import thetas_of
-from qlib.network._auxiliary import sampler as _auxiliary
+from qlib.network._auxiliary.sampler import ROUTE, STEP, TIME
 from qlib.network._description.layout import EXIT, Layout
 from qlib.network._description.spelling import find, shown
+from qlib.network._exact.backward import MOVE_EVENT, MOVE_ROUTE, MOVE_TIME
 from qlib.network._fitting.engines import Auxiliary, Exact
 from qlib.network._fitting.model import Model
 from qlib.network._states.states import CLOSE
@@ -44,17 +45,17 @@ def queue_lengths(
     sampler = None
     if len(exact.left_over):
         sampler = Auxiliary(model, exact.left_over, None, 2.0, fit.info["max_states"])
-        bench = sampler.bench()
+        workspace = sampler.workspace()
         for _ in range(_BURN_IN):
-            sampler.sweep(thetas[0], bench, rng)
+            sampler.sweep(thetas[0], workspace, rng)
             sampler.tune()
     changes, counts = _changes(model.layout), []
     for theta in thetas:
         moves = exact.draw(theta, model.empty_tally(), rng)
         if sampler:
             for _ in range(_SWEEPS_PER_DRAW):
-                sampler.sweep(theta, bench, rng)
-            moves = np.vstack([moves, sampler.path[:, : _auxiliary.ROUTE + 1]])
+                sampler.sweep(theta, workspace, rng)
+            moves = np.vstack([moves, sampler.path[:, [STEP, TIME, ROUTE]]])
         counts.append(_count(line.pieces[pieces], moves, changes, asked, line.events.time))
     coords = {"time": clock.times(asked), "station": shown(model.layout.stations)}
     values = np.where(beyond[:, None], np.nan, counts)
@@ -74,7 +75,7 @@ def _pieces_at(model: Model, asked: np.ndarray, run: Any) -> tuple[np.ndarray, n
     latest = np.searchsorted(start, asked, side="right") - 1
     # Times before the first piece pick up these sentinels.
     end = np.append(end, -np.inf)
-    cut_short = np.append(line.events.door[line.pieces[pieces, 1] - 1] == CLOSE, False)
+    cut_short = np.append(line.events.arrival_node[line.pieces[pieces, 1] - 1] == CLOSE, False)
     within = asked <= end[latest]
     return np.unique(pieces[latest[within]]), ~within & cut_short[latest]
 
@@ -91,10 +92,14 @@ def _count(
     spans: np.ndarray, moves: np.ndarray, changes: np.ndarray, asked: np.ndarray, times: np.ndarray
 ) -> np.ndarray:
     """The number at each station at the times `asked`, from rows of (event, time, route)."""
-    moves = moves[np.argsort(moves[:, 0], kind="stable")]
+    moves = moves[np.argsort(moves[:, MOVE_EVENT], kind="stable")]
     counts = np.zeros((len(asked), changes.shape[1]))
-    for (first, last), rows in zip(spans, np.searchsorted(moves[:, 0], spans), strict=True):
-        own, within = moves[slice(*rows)], (asked >= times[first]) & (asked <= times[last - 1])
-        levels = np.cumsum(changes[own[:, 2].astype(int)], axis=0)
-        counts[within] = levels[np.searchsorted(own[:, 1], asked[within], side="right") - 1]
+    for (first, last), rows in zip(
+        spans, np.searchsorted(moves[:, MOVE_EVENT], spans), strict=True
+    ):
+        path, within = moves[slice(*rows)], (asked >= times[first]) & (asked <= times[last - 1])
+        levels = np.cumsum(changes[path[:, MOVE_ROUTE].astype(int)], axis=0)
+        counts[within] = levels[
+            np.searchsorted(path[:, MOVE_TIME], asked[within], side="right") - 1
+        ]
     return counts

@@ -19,7 +19,7 @@ from qlib.network._description.spelling import find, shown
 from qlib.network._description.values import from_posterior
 from qlib.network._fitting.model import layout_of, records_of
 from qlib.network._simulation import simulator
-from qlib.network._simulation.simulate import floor_of, poisson_arrivals
+from qlib.network._simulation.simulate import poisson_arrivals, rated_network
 
 
 def completion_times(fit: Fit, *, level: float = 0.9) -> pd.DataFrame:
@@ -54,10 +54,10 @@ def utilisation(fit: Fit, *, level: float = 0.9) -> pd.DataFrame:
 def predict(
     fit: Fit,
     *,
-    arrivals: float | Mapping[Any, float] = 1.0,
+    demand: float | Mapping[Any, float] = 1.0,
     speed: Mapping[Any, float] | None = None,
     servers: Mapping[Any, int] | None = None,
-    tasks: int = 20_000,
+    customers: int = 20_000,
     draws: int = 200,
     seed: int | None = None,
     progress: bool = True,
@@ -66,23 +66,24 @@ def predict(
     """Long-run performance over the posterior, as things are or after a change.
 
     Args:
-        arrivals: A factor on all the arrival rates, or factors by class.
+        demand: A factor on all the arrival rates, or factors by class.
         speed: Factors on the service rates, by station.
         servers: New numbers of servers, by station.
-        tasks: How many to simulate for each draw. The first tenth only fill the network.
+        customers: How many tasks to simulate for each draw. Stays leave out the first tenth.
 
     Returns:
         By draw: `utilisation` (station), whether all are below 1 (`stable`), the `mean_stay` from
-        entry to exit and its 90th percentile `long_stay`, `class_stay` (task_class) and the mean
-        number `present` (station). The last four are infinite in a draw that is not stable, so
+        entry to exit and its 90th percentile `long_stay`, `class_stay` (task_class), the
+        `mean_wait` that a task loses to queueing or sharing at all its stations, and the mean
+        number `present` (station). The last five are infinite in a draw that is not stable, so
         summarise them by quantiles.
     """
     layout = layout_of(fit)
-    tasks, thetas = whole("tasks", tasks, 100, limits.ROWS), thetas_of(fit, draws)
-    layout, thetas = _changed(layout, thetas, arrivals, speed or {}, servers or {})
+    customers, thetas = whole("customers", customers, 100, limits.ROWS), thetas_of(fit, draws)
+    layout, thetas = _changed(layout, thetas, demand, speed or {}, servers or {})
     work = list(zip(thetas, generators(seed, len(thetas)), strict=True))
     rows = map_tasks(
-        partial(_long_run, layout, tasks),
+        partial(_long_run, layout, customers),
         work,
         label="what if",
         progress=progress,
@@ -105,23 +106,28 @@ def replay(fit: Fit, *, draws: int = 100, seed: int | None = None) -> xr.Dataset
     """
     layout, records = layout_of(fit), records_of(fit)
     order = np.lexsort((records["arrival"], records["run_index"]))
-    time, end, run, own = (
+    time, end, run, task_class = (
         records[name][order] for name in ("arrival", "end", "run_index", "class_index")
     )
     runs = np.arange(len(records["run"]) + 1)
     stop = np.where(np.isin(runs[:-1], run[np.isnan(end)]), records.horizon, np.inf)
     arrivals = simulator.Arrivals(
-        time, layout.door[own], np.searchsorted(run, runs), np.nextafter(stop, np.inf)
+        time,
+        layout.arrival_node[task_class],
+        np.searchsorted(run, runs),
+        np.nextafter(stop, np.inf),
     )
     (rng,) = generators(seed, 1)
     ends = [
-        simulator.run(floor_of(layout, theta), arrivals, 0.0, False, rng)[0]
+        simulator.run(rated_network(layout, theta), arrivals, 0.0, False, rng)[0]
         for theta in thetas_of(fit, draws)
     ]
     labels = {
         "task": records["task"][order],
         "run": records["run"][run],
-        "task_class": np.array(_arriving(layout))[np.cumsum(layout.door >= 0)[own] - 1],
+        "task_class": np.array(_arriving(layout))[
+            np.cumsum(layout.arrival_node >= 0)[task_class] - 1
+        ],
         "arrival": time,
     }
     return xr.Dataset(
@@ -137,7 +143,7 @@ def thetas_of(fit: Fit, draws: int) -> np.ndarray:
 
 def _arriving(layout: Layout) -> list[Any]:
     return shown(
-        [name for name, door in zip(layout.classes, layout.door, strict=True) if door >= 0]
+        [name for name, node in zip(layout.classes, layout.arrival_node, strict=True) if node >= 0]
     )
 
 
@@ -148,11 +154,11 @@ def _demands(layout: Layout, theta: np.ndarray) -> np.ndarray:
     balance[layout.source[inner], layout.target[inner]] -= theta[layout.probability[inner]]
     at_station = layout.station[:, None] == np.arange(len(layout.stations))
     demands = np.linalg.solve(balance, at_station / theta[layout.rate][:, None])
-    return demands[layout.door[layout.door >= 0]]
+    return demands[layout.arrival_node[layout.arrival_node >= 0]]
 
 
 def _busy_servers(layout: Layout, theta: np.ndarray) -> np.ndarray:
-    return theta[layout.arrival[layout.door >= 0]] @ _demands(layout, theta)
+    return theta[layout.arrival[layout.arrival_node >= 0]] @ _demands(layout, theta)
 
 
 def _table(draws: np.ndarray, index: pd.Index, level: float) -> pd.DataFrame:
@@ -163,7 +169,7 @@ def _table(draws: np.ndarray, index: pd.Index, level: float) -> pd.DataFrame:
 
 
 def _changed(
-    layout: Layout, thetas: np.ndarray, arrivals: Any, speed: Any, servers: Any
+    layout: Layout, thetas: np.ndarray, demand: Any, speed: Any, servers: Any
 ) -> tuple[Layout, np.ndarray]:
     """The changed network. Each rate gets its own entry in θ, since a shared one may now differ."""
     if not isinstance(speed, Mapping) or not isinstance(servers, Mapping):
@@ -172,11 +178,11 @@ def _changed(
     for station, factor in speed.items():
         nodes = layout.station == find("station", station, layout.stations)
         rates[:, nodes] *= positive("speed", factor)
-    if not isinstance(arrivals, Mapping):
-        inflow, arrivals = inflow * positive("arrivals", arrivals), {}
-    for own, factor in arrivals.items():
-        find("class", own, [str(name) for name in _arriving(layout)])
-        inflow[:, find("class", own, layout.classes)] *= positive("arrivals", factor)
+    if not isinstance(demand, Mapping):
+        inflow, demand = inflow * positive("demand", demand), {}
+    for task_class, factor in demand.items():
+        find("class", task_class, [str(name) for name in _arriving(layout)])
+        inflow[:, find("class", task_class, layout.classes)] *= positive("demand", factor)
     for station, number in servers.items():
         index = find("station", station, layout.stations)
         if count[index] == UNLIMITED:
@@ -188,27 +194,36 @@ def _changed(
 
 
 def _long_run(
-    layout: Layout, tasks: int, work: tuple[np.ndarray, np.random.Generator]
+    layout: Layout, customers: int, work: tuple[np.ndarray, np.random.Generator]
 ) -> dict[str, Any]:
     checkpoint()
-    (theta, rng), doors = work, layout.door[layout.door >= 0]
+    (theta, rng), arrival_nodes = work, layout.arrival_node[layout.arrival_node >= 0]
     servers = np.where(layout.servers == UNLIMITED, np.inf, layout.servers)
     load = _busy_servers(layout, theta) / servers
     result = {
         "utilisation": load,
         "stable": load.max() < 1,
         "mean_stay": np.inf,
+        "mean_wait": np.inf,
         "long_stay": np.inf,
-        "class_stay": np.full(len(doors), np.inf),
+        "class_stay": np.full(len(arrival_nodes), np.inf),
         "present": np.full(len(load), np.inf),
     }
     if result["stable"]:
-        arrivals = poisson_arrivals(layout, theta, rng, tasks)
-        end, spent, _ = simulator.run(floor_of(layout, theta), arrivals, 0.0, False, rng)
-        stay, door = (end - arrivals.time)[tasks // 10 :], arrivals.door[tasks // 10 :]
+        arrivals = poisson_arrivals(layout, theta, rng, customers)
+        end, spent, _, waited = simulator.run(
+            rated_network(layout, theta), arrivals, 0.0, False, rng
+        )
+        stay, arrival_node = (
+            (end - arrivals.time)[customers // 10 :],
+            arrivals.arrival_node[customers // 10 :],
+        )
         size = len(layout.station)
         with np.errstate(invalid="ignore"):
-            by_door = np.bincount(door, stay, size) / np.bincount(door, minlength=size)
+            by_node = np.bincount(arrival_node, stay, size) / np.bincount(
+                arrival_node, minlength=size
+            )
         result.update(mean_stay=stay.mean(), long_stay=np.quantile(stay, 0.9))
-        result.update(class_stay=by_door[doors], present=spent / arrivals.time[-1])
+        result.update(mean_wait=waited / customers)
+        result.update(class_stay=by_node[arrival_nodes], present=spent / arrivals.time[-1])
     return result

@@ -8,18 +8,28 @@ import pandas as pd
 from qlib._core.errors import QlibError, positive, whole
 from qlib._core.files import PathLike
 from qlib._core.tasks import generators
-from qlib.network._auxiliary import sampler as _auxiliary
-from qlib.network._auxiliary.sampler import LEG, PINNED, ROUTE, SEEN, TIME, VIRTUAL, WIDTH
+from qlib.network._auxiliary.sampler import (
+    FILTER_SIZE,
+    LEG,
+    PINNED,
+    ROUTE,
+    SEEN,
+    TIME,
+    VIRTUAL,
+    lay_grid,
+    replay,
+    resample,
+)
 from qlib.network._description.layout import EXIT, Layout
 from qlib.network._description.network import Network, as_network
 from qlib.network._description.parameters import ARRIVAL
 from qlib.network._description.values import assign
-from qlib.network._exact import graph as _graph
+from qlib.network._exact.graph import BUILT, EVENT, HIDDEN, STATES
 from qlib.network._fitting.engines import MAX_STATES, Exact
 from qlib.network._fitting.fit import engines
 from qlib.network._fitting.model import Model
 from qlib.network._simulation import simulator
-from qlib.network._simulation.simulate import floor_of, poisson_arrivals
+from qlib.network._simulation.simulate import poisson_arrivals, rated_network
 from qlib.network._states.pruning import without_pruning
 from qlib.network._states.states import HEAD, NODE_BITS, NODE_MASK, SIZE, make_moves, successors
 
@@ -36,7 +46,7 @@ class StateGraph:
 
     def __init__(
         self,
-        tasks: pd.DataFrame | PathLike,
+        log: pd.DataFrame | PathLike,
         network: Network | PathLike,
         services: pd.DataFrame | PathLike | None = None,
         observed: float = 0.0,
@@ -44,7 +54,7 @@ class StateGraph:
         prune: bool = True,
         max_states: int = MAX_STATES,
     ) -> None:
-        model = Model.read(tasks, network, services, observed)
+        model = Model.read(log, network, services, observed)
         if not prune:
             model = Model(model.layout, model.records, model.line, without_pruning(model.rules))
         self._exact = Exact.whole(model, whole("max_states", max_states, most=2_000_000))
@@ -53,12 +63,12 @@ class StateGraph:
         """For each gap with tasks inside: its start and end, and the states built and kept."""
         graphs, model = self._exact.graphs, self._exact.model
         layers = np.concatenate([graph.layers[:-1] for graph in graphs])
-        gap, time = layers[:, _graph.EVENT], model.line.events.time
+        gap, time = layers[:, EVENT], model.line.events.time
         columns = {
             "start": model.records.clock.times(time[gap - 1]),
             "end": model.records.clock.times(time[gap]),
-            "built": layers[:, _graph.BUILT],
-            "kept": np.concatenate([np.diff(graph.layers[:, _graph.STATES]) for graph in graphs]),
+            "built": layers[:, BUILT],
+            "kept": np.concatenate([np.diff(graph.layers[:, STATES]) for graph in graphs]),
         }
         table = pd.DataFrame(columns).set_axis(pd.Index(gap, name="gap"))
         return table.drop(model.line.pieces[:, 0])
@@ -77,7 +87,7 @@ class StateGraph:
         for graph in exact.graphs:
             for layer, (_, hidden, jumps, step, _) in enumerate(graph.layers[:-1]):
                 states, following = following, {}
-                for edge in range(hidden, graph.layers[layer + 1, _graph.HIDDEN]):
+                for edge in range(hidden, graph.layers[layer + 1, HIDDEN]):
                     source, target, route, leg = map(int, graph.edges[edge])
                     seen, state = bool(edge >= jumps), states[source]
                     successors(
@@ -104,7 +114,7 @@ class Iteration(NamedTuple):
 
 
 def one_iteration(
-    tasks: pd.DataFrame | PathLike,
+    log: pd.DataFrame | PathLike,
     network: Network | PathLike,
     services: pd.DataFrame | PathLike | None = None,
     observed: float = 0.0,
@@ -115,19 +125,21 @@ def one_iteration(
     **values: Any,
 ) -> Iteration:
     """Update the automatic starting path of a log's first piece; `values` are as for `simulate`."""
-    model = Model.read(tasks, network, services, observed)
+    model = Model.read(log, network, services, observed)
     rates, (rng,) = model.rates(assign(model.layout, values, ARRIVAL)), generators(seed, 1)
     sampler = engines(model, "auxiliary", MAX_STATES, p, omega)[1]
     assert sampler is not None
-    rules, events, bench = model.rules, model.line.events, sampler.bench()
-    holding = _auxiliary.replay(rules, events, sampler.path, rates, bench, model.empty_tally())
+    rules, events, workspace = model.rules, model.line.events, sampler.workspace()
+    holding = replay(rules, events, sampler.path, rates, workspace, model.empty_tally())
     path, dominating = sampler.path[: len(holding)], sampler.dominating(rates.node)[0]
     whole("The size of the grid", int(dominating * np.ptp(path[:, TIME])), 0, _MOST_LISTED)
-    grid = _auxiliary.lay_grid(path, holding, dominating, sampler.p[0], rng)
+    grid = lay_grid(path, holding, dominating, sampler.p[0], rng)
     before = _grid_table(model, grid)
-    if not _auxiliary.resample(rules, events, grid, rates, dominating, bench, rng):
+    if not resample(rules, events, grid, rates, dominating, workspace, rng):
         raise QlibError("The filter outgrew its memory. Raise p, or use a shorter log.")
-    return Iteration(before, _grid_table(model, grid).assign(states=grid[:, WIDTH].astype(int)))
+    return Iteration(
+        before, _grid_table(model, grid).assign(states=grid[:, FILTER_SIZE].astype(int))
+    )
 
 
 def uniformize(
@@ -146,7 +158,7 @@ def uniformize(
     layout = as_network(network)._layout
     theta, (rng,) = assign(layout, values), generators(seed, 1)
     inflow, fastest = (
-        theta[layout.arrival[layout.door >= 0]].sum(),
+        theta[layout.arrival[layout.arrival_node >= 0]].sum(),
         np.zeros(len(layout.servers) + 1),
     )
     np.maximum.at(fastest, layout.station, theta[layout.rate])
@@ -159,11 +171,13 @@ def uniformize(
     whole("The number of ticks", int(dominating_rate * positive("duration", duration)), 0, 10**7)
     # The ticks that are arrivals form a Poisson process of their own, whatever the state.
     arrivals = poisson_arrivals(layout, theta, rng, None, duration, drain=False)
-    ticks = simulator.run(floor_of(layout, theta), arrivals, dominating_rate - inflow, True, rng)[2]
+    ticks = simulator.run(
+        rated_network(layout, theta), arrivals, dominating_rate - inflow, True, rng
+    )[2]
     names = np.array([_ends(layout, route) for route in range(len(layout.source))] + [("", "")])
-    task, route = ticks[:, 0].astype(int), ticks[:, 2].astype(int)
+    task, route = ticks[:, simulator.TASK].astype(int), ticks[:, simulator.ROUTE].astype(int)
     columns = {"task": np.where(task < 0, "", (task + 1).astype(str)), "from": names[route, 0]}
-    return pd.DataFrame({"time": ticks[:, 1], **columns, "to": names[route, 1]})
+    return pd.DataFrame({"time": ticks[:, simulator.TIME], **columns, "to": names[route, 1]})
 
 
 def _ends(layout: Layout, route: int) -> tuple[str, str]:

@@ -1,6 +1,5 @@
 """A user's tables of tasks, services and windows, checked and turned into numbers."""
 
-import datetime
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from qlib._core.errors import QlibError, share
+from qlib._core.notes import Note
 from qlib._time.clock import Clock
 from qlib.logs import as_log, read_services, set_aside
 from qlib.network._description.layout import EXIT, Layout
@@ -34,7 +34,7 @@ class Records:
     clock: Clock
     observed: float
     resolution: float
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.data[name].to_numpy()
@@ -63,7 +63,7 @@ class Records:
 
 
 def read_records(
-    tasks: Any,
+    log: Any,
     layout: Layout,
     services: Any,
     observed: float,
@@ -71,7 +71,7 @@ def read_records(
     unit: str = "min",
 ) -> Records:
     """Check a log against a network's labels, and put it into numbers."""
-    observed, log = share("observed", observed, ends=True), as_log(tasks)
+    observed, log = share("observed", observed, ends=True), as_log(log)
     if log.empty or log["arrival"].isna().any() or log["end"].isna().all():
         raise QlibError(
             "A network's log needs each task's arrival, and its end unless it is still inside. "
@@ -104,9 +104,7 @@ def read_records(
             "`services` and `observed` go together: give the table of logged services, and the "
             "share of all moves between stations that it holds, such as observed=0.5."
         )
-    step = log.attrs.get("resolution", 0.0)
-    if clock.origin is not None:
-        step = clock.duration("resolution", datetime.timedelta(seconds=step))
+    step = clock.tick(log.attrs.get("resolution", 0.0))
     records = Records(_with_windows(data, windows, clock), clock, observed, step, tuple(notes))
     _check_windows(records)
     return records
@@ -135,8 +133,8 @@ def _indices(kind: str, labels: np.ndarray, known: list[str], where: str) -> np.
 
 
 def _classes(log: pd.DataFrame, layout: Layout) -> np.ndarray:
-    arriving = np.flatnonzero(layout.door >= 0)
-    known = [layout.classes[own] for own in arriving]
+    arriving = np.flatnonzero(layout.arrival_node >= 0)
+    known = [layout.classes[index] for index in arriving]
     labels = _labels(log, "class", known * len(log) if len(known) == 1 else None)
     if len(known) == len(set(labels)) == 1:
         return np.repeat(arriving, len(log))
@@ -144,15 +142,20 @@ def _classes(log: pd.DataFrame, layout: Layout) -> np.ndarray:
     return arriving[_indices("class", labels, known, where)]
 
 
-def _log_notes(log: pd.DataFrame) -> list[str]:
+def _log_notes(log: pd.DataFrame) -> list[Note]:
     notes = []
     if len(aside := set_aside(log)):
         reasons = listing(aside["reason"].astype(str).unique().tolist(), 3)
-        notes.append(f"{len(aside):,} rows of the log were set aside: {reasons}.")
+        notes.append(
+            Note(f"{len(aside):,} rows of the log were set aside: {reasons}.", "set_aside")
+        )
     if abandoned := int((log["outcome"] == "abandoned").sum()):
         notes.append(
-            f"{abandoned:,} tasks are marked as abandoned. The model has no abandonment, and "
-            "takes them to have left after a service."
+            Note(
+                f"{abandoned:,} tasks are marked as abandoned. The model has no abandonment, and "
+                "takes them to have left after a service.",
+                "abandonment",
+            )
         )
     return notes
 
@@ -163,7 +166,7 @@ def _services(
     keys: pd.MultiIndex,
     layout: Layout,
     clock: Clock,
-    notes: list[str],
+    notes: list[Note],
 ) -> dict[str, Any]:
     record, station, time = np.empty(0, int), np.empty(0, int), np.empty(0)
     if services is not None and not (isinstance(services, pd.DataFrame) and services.empty):
@@ -185,7 +188,8 @@ def _services(
         feeds = layout.station[layout.source[layout.target != EXIT]]
         repeats = (time == clock.numbers(log["end"])[record]) & ~np.isin(station, feeds)
         if repeats.any():
-            notes.append(f"{repeats.sum():,} services only repeat their task's exit from the log.")
+            text = f"{repeats.sum():,} services only repeat their task's exit from the log."
+            notes.append(Note(text, "repeated_exits", "info"))
         record, station, time = record[~repeats], station[~repeats], time[~repeats]
     columns = {"record_index": record, "station_index": station, "service_time": time}
     return {name: ("service", values) for name, values in columns.items()}

@@ -12,10 +12,11 @@ import numpy as np
 from scipy import special
 
 from qlib._core.errors import QlibError
+from qlib._time import rounding
 from qlib.network._data.records import Records
 from qlib.network._description.layout import EXIT, Layout
 from qlib.network._description.spelling import listing
-from qlib.network._states.states import CLOSE, INSIDE, STAY, Events
+from qlib.network._states.states import CLOSE, HELD_UP, INSIDE, STAY, Events
 
 MOST_TIED = 6
 """Longer ties are taken in blocks of this many, since the orders multiply as k!."""
@@ -50,26 +51,28 @@ def make_timeline(records: Records, layout: Layout) -> Timeline:
     opens = np.r_[True, (np.diff(stamp) != 0) | (np.diff(run) != 0) | (kind[1:] == _CLOSE)]
     start, size = _groups(opens)
     spacing = _spacing(stamp[kind != _CLOSE], records.resolution)
-    time = stamp + spacing * ((number - start + 1) / (size + 1) - 0.5)
+    time = stamp + spacing * (rounding.expected(number - start, size) - 0.5)
     closes = np.flatnonzero(kind == _CLOSE)
     time[closes] = np.maximum(time[closes], time[closes - 1])
     first, length = _groups((number - start) % MOST_TIED == 0)
     follower = closes[np.searchsorted(run[closes], run) % len(closes)] if len(closes) else 0 * run
-    own = np.flatnonzero(kind != _CLOSE)
-    own = own[np.argsort(record[own], kind="stable")]
-    linked = np.diff(record[own]) == 0
-    follower[own[:-1][linked]] = own[1:][linked]
+    by_task = np.flatnonzero(kind != _CLOSE)
+    by_task = by_task[np.argsort(record[by_task], kind="stable")]
+    linked = np.diff(record[by_task]) == 0
+    follower[by_task[:-1][linked]] = by_task[1:][linked]
     change = (kind == _ARRIVAL).astype(int) - (kind == _EXIT)
     change[closes] = -np.bincount(run, change)[run[closes]]
     inside = np.cumsum(change)
     cut = (inside == 0) & (number + 1 == first + length)
-    door = np.where(kind == _ARRIVAL, layout.door[records["class_index"][record]], INSIDE)
-    door[closes] = CLOSE
+    arrival_node = np.where(
+        kind == _ARRIVAL, layout.arrival_node[records["class_index"][record]], INSIDE
+    )
+    arrival_node[closes] = CLOSE
     # An exit starts no leg, so what is written for it here is never read.
     next_goal = np.where(kind < _EXIT, goal[follower], EXIT)
     # The extra entries let a kernel ask about the step after the last.
     bounds = np.append(first, count), np.append(first + length, count)
-    events = Events(time, *bounds, door, follower, next_goal, first[follower], cut)
+    events = Events(time, *bounds, arrival_node, follower, next_goal, first[follower], cut)
     edges = np.r_[0, np.flatnonzero(cut) + 1]
     return Timeline(
         events=events,
@@ -86,7 +89,7 @@ def make_timeline(records: Records, layout: Layout) -> Timeline:
 
 
 def impossible(
-    records: Records, layout: Layout, line: Timeline, step: int, blame: np.ndarray
+    records: Records, layout: Layout, line: Timeline, step: int, conflict: np.ndarray
 ) -> QlibError:
     """The error for a log that no path fits beyond the event `step`."""
     events, names = line.events, records["task"]
@@ -94,31 +97,32 @@ def impossible(
     arrived = line.record[first : events.last[step]]
     inside = np.unique(arrived[~(records["end"][arrived] < line.stamp[step])])
 
-    def deed(event: int) -> str:
-        if events.door[event] == CLOSE:
+    def described(event: int) -> str:
+        if events.arrival_node[event] == CLOSE:
             return "is still inside at the end"
         when = records.when(line.stamp[event])
-        if events.door[event] >= 0:
+        if events.arrival_node[event] >= 0:
             return f"arrives at {when}"
         goal = events.goal[np.flatnonzero(line.record[:event] == line.record[event])[-1]]
         verb = "leaves" if goal == EXIT else f"moves on from station {layout.stations[goal]}"
         return f"{verb} at {when}"
 
-    if blame[0] >= 0:
+    if conflict[HELD_UP] >= 0:
         quick, slow = (
-            f"task {names[line.record[leg]]}, which {deed(events.follower[leg])}" for leg in blame
+            f"task {names[line.record[leg]]}, which {described(events.follower[leg])}"
+            for leg in conflict
         )
         cause = f"{quick}, would have to overtake {slow}"
     else:
         cause = "no route and order of service allows that"
-        if events.door[step] >= 0 or events.goal[step] != EXIT:
-            cause += f", given that it next {deed(events.follower[step])}"
+        if events.arrival_node[step] >= 0 or events.goal[step] != EXIT:
+            cause += f", given that it next {described(events.follower[step])}"
     advice = "Check these rows, the routes and the number of servers"
     advice += ", and whether `observed` is really 1" if records.observed == 1 else ""
     advice += ", or log finer stamps, as many events share one" if line.split else ""
     return ImpossibleLog(
         f"The network cannot produce this log. When {records.name(line.record[step])} "
-        f"{deed(step)}, {cause}. Tasks inside then: {listing(names[inside].tolist(), 10)}. "
+        f"{described(step)}, {cause}. Tasks inside then: {listing(names[inside].tolist(), 10)}. "
         f"{advice}."
     )
 

@@ -49,13 +49,13 @@ def _arrows(layout: Layout) -> dict[tuple[int, int], str]:
         values[layout.station[source], end].add("?" if np.isnan(value) else f"{value:.2g}")
     return {
         ends: "?"
-        if "?" in own
+        if "?" in shares
         else ""
-        if own == {"1"}
-        else own.pop()
-        if len(own) == 1
+        if shares == {"1"}
+        else shares.pop()
+        if len(shares) == 1
         else "varies"
-        for ends, own in values.items()
+        for ends, shares in values.items()
     }
 
 
@@ -64,9 +64,9 @@ def _places(arrows: list[tuple[int, int]], count: int) -> np.ndarray:
     column = sparse.csgraph.shortest_path(graph.toarray(), indices=count, unweighted=True)
     column[-1] = column[:-1].max() + 1
     row = np.zeros(count + 2)
-    for own in np.unique(column):
-        size = np.sum(column == own)
-        row[column == own] = (size - 1) / 2 - np.arange(size)
+    for depth in np.unique(column):
+        size = np.sum(column == depth)
+        row[column == depth] = (size - 1) / 2 - np.arange(size)
     return np.column_stack([column, row])
 
 

@@ -24,12 +24,14 @@ def tandem() -> Network:
 
 def bottleneck() -> Network:
     """Three classes, split evenly between a slow and a medium station that both feed a fast one."""
-    names = {own: [f"slow_{own}", f"medium_{own}", f"fast_{own}"] for own in (1, 2, 3)}
+    names = {
+        number: [f"slow_{number}", f"medium_{number}", f"fast_{number}"] for number in (1, 2, 3)
+    }
     return Network(
         [1, 2, 3],
         entry={1: 0.5, 2: 0.5},
         routes={1: 3, 2: 3, 3: "exit"},
-        classes={own: {"service_rate": dict(enumerate(names[own], 1))} for own in names},
+        classes={number: {"service_rate": dict(enumerate(names[number], 1))} for number in names},
         parameters={name: _PRIOR for rates in names.values() for name in rates},
         order=list(names.values()),
     )
@@ -47,7 +49,7 @@ def feedback(classes: int | Sequence[str] = 1) -> Network:
     seen: Any = "seen"
     if isinstance(classes, str) or not hasattr(classes, "__len__"):
         seen = whole("classes", classes) + 1
-        classes = [str(own) for own in range(1, seen)]
+        classes = [str(number) for number in range(1, seen)]
     arriving = {spelt(name): {} for name in classes}  # type: ignore[union-attr,var-annotated]
     return Network(
         {1: {}, 2: {"discipline": "ps"}},

@@ -1,7 +1,7 @@
 """A description, checked and turned into numbered nodes, routes and parameters.
 
-A *node* is a station and a class that can meet. Each class that arrives from outside also has a
-*door*, a node past the last station whose routes are its entry probabilities.
+A *node* is a station and a class that can meet. Each class that arrives from outside also has an
+*arrival node*, which lies past the last station and whose routes are its entry probabilities.
 """
 
 from collections.abc import Mapping
@@ -41,7 +41,7 @@ class Layout:
     source: np.ndarray  # (route,) a node
     target: np.ndarray  # (route,) a node or EXIT
     probability: np.ndarray  # (route,) a parameter
-    door: np.ndarray  # (class,) a node, or -1 if the class is reached only by switching
+    arrival_node: np.ndarray  # (class,) a node, or -1 if the class is reached only by switching
     arrival: np.ndarray  # (class,) a parameter, or -1
     parameters: list[Parameter]
     order: np.ndarray  # (pair, 2) smaller and larger parameters
@@ -100,8 +100,10 @@ def lay_out(description: Mapping[str, Any]) -> Layout:
         source=source,
         target=target,
         probability=probability,
-        door=np.array([number.get((len(stations), own), -1) for own in range(len(classes))]),
-        arrival=np.array([reader.arrivals.get(own, -1) for own in range(len(classes))]),
+        arrival_node=np.array(
+            [number.get((len(stations), index), -1) for index in range(len(classes))]
+        ),
+        arrival=np.array([reader.arrivals.get(index, -1) for index in range(len(classes))]),
         parameters=reader.registry.parameters,
         order=reader.registry.ordering(description.get("order", [])),
     )
@@ -110,7 +112,7 @@ def lay_out(description: Mapping[str, Any]) -> Layout:
 
 
 class _Reader:
-    """Follows the routes from each door, so that only places that a task can reach are kept."""
+    """Follows the routes from each arrival node, to keep only the places that a task can reach."""
 
     def __init__(
         self, description: Mapping[str, Any], stations: list[str], classes: Mapping[str, Any]
@@ -123,15 +125,15 @@ class _Reader:
         self.arrivals: dict[int, int] = {}
 
     def explore(self) -> None:
-        for own, settings in enumerate(self.settings):
-            name, rate = self.classes[own], settings.get("arrival_rate", "?")
+        for task_class, settings in enumerate(self.settings):
+            name, rate = self.classes[task_class], settings.get("arrival_rate", "?")
             if "entry" in settings and rate != 0:
-                self.arrivals[own] = self.registry.add(
+                self.arrivals[task_class] = self.registry.add(
                     f"arrival rate of class {name}", ARRIVAL, rate
                 )
         if not self.arrivals:
             raise QlibError("No task can get in. Give `entry`, the station at which tasks arrive.")
-        waiting = [(len(self.stations), own) for own in self.arrivals]
+        waiting = [(len(self.stations), task_class) for task_class in self.arrivals]
         while waiting:
             place = waiting.pop(0)
             if place not in self.rows:
@@ -142,23 +144,25 @@ class _Reader:
                     f"qlib's limit is {MOST_NODES:,} pairs of a station and a class. Merge some."
                 )
 
-    def _merged(self, common: Mapping[str, Any], name: str, own: Any) -> dict[str, Any]:
-        own = only_keys(f"class {name}", own, _CLASS_KEYS)
-        merged = {key: value for key, value in {**common, **own}.items() if key in _CLASS_KEYS}
+    def _merged(self, common: Mapping[str, Any], name: str, overrides: Any) -> dict[str, Any]:
+        overrides = only_keys(f"class {name}", overrides, _CLASS_KEYS)
+        merged = {
+            key: value for key, value in {**common, **overrides}.items() if key in _CLASS_KEYS
+        }
         for key in ("routes", "service_rate"):
             where = f"the {key} of class {name}"
             merged[key] = {
                 **as_table(where, common.get(key, {})),
-                **as_table(where, own.get(key, {})),
+                **as_table(where, overrides.get(key, {})),
             }
             for station in merged[key]:
                 find("station", station, self.stations, where)
         return merged
 
-    def _visit(self, station: int, own: int) -> dict[Place | None, int]:
-        settings, name = self.settings[own], self.classes[own]
+    def _visit(self, station: int, task_class: int) -> dict[Place | None, int]:
+        settings, name = self.settings[task_class], self.classes[task_class]
         if station == len(self.stations):
-            row = self._row(f"the entry of class {name}", settings["entry"], own)
+            row = self._row(f"the entry of class {name}", settings["entry"], task_class)
             if None in row:
                 raise QlibError(f"Class {name} enters at the exit. Its entry must be a station.")
             return row
@@ -170,23 +174,23 @@ class _Reader:
             )
         where = f"of class {name} at station {here}"
         rate = settings["service_rate"].get(here, "?")
-        self.rates[station, own] = self.registry.add(f"service rate {where}", SERVICE, rate)
-        return self._row(f"the routes {where}", settings["routes"][here], own)
+        self.rates[station, task_class] = self.registry.add(f"service rate {where}", SERVICE, rate)
+        return self._row(f"the routes {where}", settings["routes"][here], task_class)
 
-    def _row(self, where: str, row: Any, own: int) -> dict[Place | None, int]:
+    def _row(self, where: str, row: Any, task_class: int) -> dict[Place | None, int]:
         if not isinstance(row, Mapping):
             row = dict.fromkeys(map(spelt, row if isinstance(row, list) else [row]), "?")
-        places = {text: self._place(where, text, own) for text in row}
+        places = {text: self._place(where, text, task_class) for text in row}
         if len(set(places.values())) < len(places):
             raise QlibError(f"In {where}: one destination is listed twice. Keep one.")
         return {places[text]: index for text, index in self.registry.add_row(where, row).items()}
 
-    def _place(self, where: str, text: str, own: int) -> Place | None:
-        station, switch, task_class = text.partition(" as ")
+    def _place(self, where: str, text: str, task_class: int) -> Place | None:
+        station, switch, new_class = text.partition(" as ")
         index = find("station", station, [*self.stations, "exit"], where)
         if index == len(self.stations):
             return None
-        return index, find("class", task_class, self.classes, where) if switch else own
+        return index, find("class", new_class, self.classes, where) if switch else task_class
 
 
 def _named(where: str, value: Any) -> Mapping[str, Any]:

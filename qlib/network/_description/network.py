@@ -15,6 +15,7 @@ from qlib._core.errors import QlibError
 from qlib._core.files import PathLike, atomic
 from qlib.network._description.layout import lay_out
 from qlib.network._description.spelling import only_keys, shown, spelt
+from qlib.priors import Beta, Gamma, Uniform, as_family, named_law
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +30,7 @@ class Network:
 
     Wherever a rate or probability goes, write a number to fix it, "?" to leave it unknown, a table
     such as `{"shape": 2, "rate": 1, "upper": 5}` to give it a prior or bounds, or a name from
-    `parameters` to share or order it.
+    `parameters` to share or order it. A rate's prior may also be a `qlib.priors.Gamma`.
 
     Args:
         stations: Names, or a table of each station's `discipline` ("fcfs", "ps" or "infinite")
@@ -84,8 +85,8 @@ class Network:
         for key, table in tables.items():
             if key == "classes":
                 sections += [
-                    f"[classes.{_toml_key(name)}]\n{_toml_lines(own)}"
-                    for name, own in table.items()
+                    f"[classes.{_toml_key(name)}]\n{_toml_lines(settings)}"
+                    for name, settings in table.items()
                 ]
             else:
                 sections.append(f"[{key}]\n{_toml_lines(table)}")
@@ -147,6 +148,8 @@ def as_network(network: Network | PathLike) -> Network:
 
 def _plain(value: Any) -> Any:
     """Nested values as JSON and TOML hold them, with text for keys."""
+    if isinstance(named_law(value), Gamma | Beta | Uniform):
+        return as_family("a rate in a network", value, Gamma)._asdict()
     if isinstance(value, Mapping):
         table = {spelt(key): _plain(item) for key, item in value.items()}
         if len(table) < len(value):

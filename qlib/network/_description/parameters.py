@@ -36,6 +36,7 @@ class Parameter:
     upper: float = math.inf
     group: int = -1
     total: float = 1.0
+    has_prior: bool = False  # whether the description gives a shape, a rate or a weight
 
 
 class Registry:
@@ -62,15 +63,15 @@ class Registry:
 
     def add_row(self, where: str, row: Mapping[str, Any]) -> dict[str, int]:
         """The parameter of each destination in a row of probabilities, without those of zero."""
-        own = [place for place, value in row.items() if value == "?"]
+        unnamed = [place for place, value in row.items() if value == "?"]
         found = {
             place: self.add(f"probability of {place!r} in {where}", PROBABILITY, value)
             for place, value in row.items()
-            if [place] != own
+            if [place] != unnamed
         }
         values = [self.parameters[index].value for index in found.values()]
         unknown = [index for index in found.values() if math.isnan(self.parameters[index].value)]
-        rest, count = 1 - float(np.nansum(values)), len(unknown) + (len(own) == 1)
+        rest, count = 1 - float(np.nansum(values)), len(unknown) + (len(unnamed) == 1)
         if rest < -1e-6 or (rest > 1e-6) != (count > 0):
             raise QlibError(
                 f"The fixed probabilities in {where} sum to {1 - rest:.7g}"
@@ -82,13 +83,13 @@ class Registry:
                 f"In {where}: an unknown probability needs another, under a different name, to "
                 'take the remainder. Write "?" for a second destination.'
             )
-        if len(own) == 1:
+        if len(unnamed) == 1:
             # The remainder of a shared row is itself shared.
             mates = self.groups.get(frozenset(unknown), [])
-            name, value = f"probability of {own[0]!r} in {where}", "?" if unknown else rest
+            name, value = f"probability of {unnamed[0]!r} in {where}", "?" if unknown else rest
             spare = [index for index in mates if index not in unknown]
-            found[own[0]] = spare[0] if spare else self.add(name, PROBABILITY, value)
-            self._group(where, unknown, [*unknown, found[own[0]]] if unknown else [], rest)
+            found[unnamed[0]] = spare[0] if spare else self.add(name, PROBABILITY, value)
+            self._group(where, unknown, [*unknown, found[unnamed[0]]] if unknown else [], rest)
         else:
             self._group(where, unknown, unknown, rest)
         return {place: found[place] for place in row if self.parameters[found[place]].value != 0}
@@ -190,4 +191,5 @@ def _unknown(where: str, kind: str, prior: Any) -> Parameter:
             share(label, value, ends=True)
         number = positive(label, value, zero=key == "lower")
         setattr(parameter, "shape" if key == "weight" else key, number)
+        parameter.has_prior |= key in keys
     return parameter

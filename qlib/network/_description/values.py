@@ -47,13 +47,13 @@ def cells(layout: Layout) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
             routing[layout.station[node], layout.task_class[node], place] = parameter
         else:
             entry[layout.station[layout.target[route]], layout.task_class[node]] = parameter
-    kept = layout.door >= 0
-    for own in np.flatnonzero(~kept):
+    kept = layout.arrival_node >= 0
+    for task_class in np.flatnonzero(~kept):
         new = np.setdiff1d(
-            np.append(service[:, own], routing[:, own]),
+            np.append(service[:, task_class], routing[:, task_class]),
             np.append(service[:, kept], routing[:, kept]),
         )
-        kept[own] = unknown[new[new >= 0]].any()
+        kept[task_class] = unknown[new[new >= 0]].any()
     tables = (service[:-1, kept], layout.arrival[kept], entry[:, kept], routing[:, kept])
     names = [name for name, keep in zip(layout.classes, kept, strict=True) if keep]
     labels = {"station": layout.stations, "task_class": names, "to": places}

@@ -5,9 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from qlib._core.jit import kernel, leaf
-from qlib.network._exact.forward import Rates
+from qlib.network._exact.forward import GAP_END, GAP_START, Rates
 from qlib.network._exact.graph import EVENT, HIDDEN, JUMPS, ROUTE, SOURCE, STATES, TARGET, Graph
 from qlib.network._states.states import ZERO
+
+MOVE_EVENT, MOVE_TIME, MOVE_ROUTE = range(3)
+"""Columns of a drawn path."""
 
 
 class Tally(NamedTuple):
@@ -28,6 +31,10 @@ def draw_path(
 ) -> np.ndarray:
     """Add one path to `tally`, and return its moves as rows of (event, time, route), last first.
 
+    The path has the density of the paper's equation (1). From the last gap to the first, we draw
+    the move that the logged event was, then the number of ticks in the gap, then each tick's move,
+    as in lines 9 to 15 of Algorithm 2. Given their number, the ticks' times are uniform.
+
     Args:
         kept: The forward weights at these rates, of shape (2, state).
         times: The times of the log's events. A move's event is the next of them.
@@ -41,19 +48,19 @@ def draw_path(
         size, event = layers[layer + 1, STATES] - base, layers[layer, EVENT]
         hidden, jumps = layers[layer, HIDDEN], layers[layer, JUMPS]
         span = (jumps, layers[layer + 1, HIDDEN])
-        edge, order = _draw_edge(graph, rates, span, state, kept[1, base:], 0.0, rng), 0
+        edge, order = _draw_edge(graph, rates, span, state, kept[GAP_END, base:], 0.0, rng), 0
         if jumps > hidden and left > 0:
             _fill_stay(graph, rates, base, size, stay)
-            start, end = kept[0, base : base + size], edges[edge, SOURCE]
-            order = _draw_order(graph, rates, layer, start, end, stay, terms, rng)
+            start, end = kept[GAP_START, base : base + size], edges[edge, SOURCE]
+            order = _draw_ticks(graph, rates, layer, start, end, stay, terms, rng)
             while order < 0:
                 terms = np.empty(4 * len(terms))
-                order = _draw_order(graph, rates, layer, start, end, stay, terms, rng)
+                order = _draw_ticks(graph, rates, layer, start, end, stay, terms, rng)
         for tick in range(order, -1, -1):
             if edge >= 0:
                 path = with_room(path, count + 1)
-                path[count, 0], path[count, 2] = event, edges[edge, ROUTE]
-                path[count, 1] = times[event] - (graph.duration[layer] - left)
+                path[count, MOVE_EVENT], path[count, MOVE_ROUTE] = event, edges[edge, ROUTE]
+                path[count, MOVE_TIME] = times[event] - (graph.duration[layer] - left)
                 tally.counts[edges[edge, ROUTE]] += 1
                 state, count = edges[edge, SOURCE], count + 1
             # The latest of `tick` uniform times in what is left of the gap.
@@ -82,18 +89,19 @@ def with_room(table: np.ndarray, rows: int) -> np.ndarray:
 
 @leaf
 def _fill_stay(graph: Graph, rates: Rates, base: int, size: int, stay: np.ndarray) -> None:
-    top = 0.0
+    """Each state's rate of virtual moves, Ω + Q(x, x), with Ω the layer's largest total rate."""
+    dominating = 0.0
     for state in range(size):
         stay[state] = 0.0
         for term in range(graph.term_start[base + state], graph.term_start[base + state + 1]):
             stay[state] += graph.effort[term] * rates.node[graph.term_node[term]]
-        top = max(top, stay[state])
+        dominating = max(dominating, stay[state])
     for state in range(size):
-        stay[state] = top - stay[state]
+        stay[state] = dominating - stay[state]
 
 
 @leaf
-def _draw_order(
+def _draw_ticks(
     graph: Graph,
     rates: Rates,
     layer: int,
@@ -104,6 +112,9 @@ def _draw_order(
     rng: np.random.Generator,
 ) -> int:
     """Draw the number of real and virtual moves in a gap that finishes in the state `end`.
+
+    P(n ticks) is proportional to entry `end` of start × (A + ΩI)ⁿ tⁿ / n!; see forward.py for A.
+    Each n replaces the choice so far with probability its weight over the running total.
 
     Leaves the terms of the Taylor series in `terms`, each up to a factor, or returns -1 if they
     do not fit.
@@ -142,7 +153,10 @@ def _draw_edge(
     total: float,
     rng: np.random.Generator,
 ) -> int:
-    """Draw the edge that led to `state`, or -1 for a virtual move, whose weight is `total`."""
+    """Draw the edge that led to `state`, or -1 for a virtual move, whose weight is `total`.
+
+    An edge from x has probability proportional to α(x) Q(x, state): line 12 of Algorithm 2.
+    """
     chosen = -1
     for edge in range(span[0], span[1]):
         if graph.edges[edge, TARGET] == state:

@@ -15,6 +15,7 @@ from qlib.network._states.states import (
     ANY,
     DONE,
     HEAD,
+    HELD_UP,
     NODE_MASK,
     SIZE,
     ZERO,
@@ -30,7 +31,9 @@ STATES, HIDDEN, JUMPS, EVENT, BUILT = range(5)
 SOURCE, TARGET, ROUTE, LEG = range(4)
 """Columns of `Graph.edges`. States are numbered within their layer."""
 FITS, TOO_LARGE, IMPOSSIBLE = range(3)
+"""How the attempt on a piece ended."""
 _LAYER, _STATE, _EDGE, _TERM = range(4)
+"""The counters in `GraphBuilder.used`."""
 
 
 class Graph(NamedTuple):
@@ -45,7 +48,7 @@ class Graph(NamedTuple):
     effort: np.ndarray  # (term,) in servers
 
 
-class Site(NamedTuple):
+class GraphBuilder(NamedTuple):
     """A graph under construction."""
 
     graph: Graph
@@ -57,38 +60,39 @@ class Site(NamedTuple):
 
 @kernel
 def build(
-    rules: Rules, events: Events, pieces: np.ndarray, site: Site, outcome: np.ndarray
+    rules: Rules, events: Events, pieces: np.ndarray, builder: GraphBuilder, outcome: np.ndarray
 ) -> tuple[int, int]:
-    """Add pieces, given as rows of (first event, one past the last, states allowed), to the site.
+    """Add pieces, given as rows of (first event, one past the last, states allowed), to the graph.
 
-    Writes each piece's `outcome`. Returns how many pieces were tried before the site filled or
+    Writes each piece's `outcome`. Returns how many pieces were tried before the arrays filled or
     one proved impossible, and the event at which the last of them stopped.
     """
-    used, step = site.used, 0
+    used, step = builder.used, 0
     for index in range(len(pieces)):
         first, last, allowed = pieces[index, 0], pieces[index, 1], pieces[index, 2]
         if index and (
-            used[_STATE] + allowed >= len(site.number)
-            or 2 * used[_EDGE] > len(site.graph.share)
-            or 2 * used[_TERM] > len(site.graph.effort)
+            used[_STATE] + allowed >= len(builder.number)
+            or 2 * used[_EDGE] > len(builder.graph.share)
+            or 2 * used[_TERM] > len(builder.graph.effort)
         ):
             return index, step
         layer, state, edge, term = used[_LAYER], used[_STATE], used[_EDGE], used[_TERM]
-        outcome[index], step = _grow(rules, events, first, last, state + allowed, site)
+        outcome[index], step = _grow(rules, events, first, last, state + allowed, builder)
         if outcome[index] == IMPOSSIBLE:
             return index + 1, step
         if outcome[index] == FITS:
-            _mark_finishers(site, layer)
-            _compact(site, layer)
+            _mark_finishers(builder, layer)
+            _compact(builder, layer)
         else:
             used[_LAYER], used[_STATE], used[_EDGE], used[_TERM] = layer, state, edge, term
-        _close(site)
+        _write_ends(builder)
     return len(pieces), step
 
 
 @leaf
-def _close(site: Site) -> None:
-    graph, used = site.graph, site.used
+def _write_ends(builder: GraphBuilder) -> None:
+    """Write the entry after the last layer and state, from which their lengths are read."""
+    graph, used = builder.graph, builder.used
     graph.layers[used[_LAYER], STATES] = used[_STATE]
     graph.layers[used[_LAYER], HIDDEN] = used[_EDGE]
     graph.term_start[used[_STATE]] = used[_TERM]
@@ -96,38 +100,45 @@ def _close(site: Site) -> None:
 
 @leaf
 def _grow(
-    rules: Rules, events: Events, first: int, last: int, most: int, site: Site
+    rules: Rules, events: Events, first: int, last: int, most: int, builder: GraphBuilder
 ) -> tuple[int, int]:
-    graph, used, rows = site.graph, site.used, site.layers.rows
+    """Add a layer for each event of a piece, with every state that can be reached.
+
+    These are the states with α > 0 in the paper's Algorithm 2, for any grid of times. Returns the
+    outcome and the event reached; the graph may grow to `most` states.
+    """
+    graph, used, rows = builder.graph, builder.used, builder.layers.rows
     side, size = first % 2, ZERO + 1
-    rows[side, 0, SIZE] = rows[side, 0, DONE] = site.layers.slot[0] = 0
+    rows[side, 0, SIZE] = rows[side, 0, DONE] = builder.layers.slot[0] = 0
     for step in range(first, last):
         layer = used[_LAYER]
-        _close(site)
-        size = _link(rules, events, step, size, np.False_, site)
+        _write_ends(builder)
+        size = _add_edges(rules, events, step, size, np.False_, builder)
         if size < 0 or used[_STATE] + size > most:
             return TOO_LARGE, step
         for index in range(size):
             if used[_TERM] + rows[step % 2, index, SIZE] > len(graph.effort):
                 return TOO_LARGE, step
-            _add_terms(rules, rows[step % 2, index], site)
+            _add_terms(rules, rows[step % 2, index], builder)
         graph.layers[layer, JUMPS], graph.layers[layer, EVENT] = used[_EDGE], step
         graph.layers[layer, BUILT] = size
         graph.duration[layer] = events.time[step] - events.time[max(first, step - 1)]
         used[_LAYER] += 1
-        site.moves.blame[0] = -1
-        size = _link(rules, events, step, size, np.True_, site)
+        builder.moves.conflict[HELD_UP] = -1
+        size = _add_edges(rules, events, step, size, np.True_, builder)
         if size <= 0:
             return (TOO_LARGE if size else IMPOSSIBLE), step
-    forget(site.layers, size)
-    _close(site)
+    forget(builder.layers, size)
+    _write_ends(builder)
     return FITS, last
 
 
 @leaf
-def _link(rules: Rules, events: Events, step: int, size: int, seen: Any, site: Site) -> int:
+def _add_edges(
+    rules: Rules, events: Events, step: int, size: int, seen: Any, builder: GraphBuilder
+) -> int:
     """Close a layer under unrecorded moves, or jump from it: the new size, or -1 if too large."""
-    graph, used, layers, moves = site.graph, site.used, site.layers, site.moves
+    graph, used, layers, moves = builder.graph, builder.used, builder.layers, builder.moves
     side, filled, index = (step + seen) % 2, ZERO if seen else size, 0
     while index < (size if seen else filled):
         state = layers.rows[step % 2, index]
@@ -148,16 +159,21 @@ def _link(rules: Rules, events: Events, step: int, size: int, seen: Any, site: S
 
 
 @leaf
-def _add_terms(rules: Rules, state: np.ndarray, site: Site) -> None:
-    graph, used = site.graph, site.used
+def _add_terms(rules: Rules, state: np.ndarray, builder: GraphBuilder) -> None:
+    """Add a state to the graph, as the terms of its total rate of service.
+
+    The total is -Q(x, x) = Σ effort × service rate, over the nodes being served. A node's effort is
+    the number of servers at work on it, which may be a fraction under processor sharing.
+    """
+    graph, used = builder.graph, builder.used
     graph.term_start[used[_STATE]] = used[_TERM]
     used[_STATE] += 1
     start = ZERO + HEAD
     while start < HEAD + state[SIZE]:
         stop, serving, share = station_block(rules, state, start)
-        own = used[_TERM]
+        first_term = used[_TERM]
         for place in range(start, start + serving):
-            term, node = own, state[place] & NODE_MASK
+            term, node = first_term, state[place] & NODE_MASK
             while term < used[_TERM] and graph.term_node[term] != node:
                 term += 1
             if term == used[_TERM]:
@@ -168,11 +184,15 @@ def _add_terms(rules: Rules, state: np.ndarray, site: Site) -> None:
 
 
 @leaf
-def _mark_finishers(site: Site, first: int) -> None:
-    """Give each state that can finish its new number within its layer, and the others -1."""
-    layers, edges, number = site.graph.layers, site.graph.edges, site.number
-    number[site.used[_STATE]] = 0
-    for layer in range(site.used[_LAYER] - 1, first - 1, -1):
+def _mark_finishers(builder: GraphBuilder, first: int) -> None:
+    """Give each state that can finish its new number within its layer, and the others -1.
+
+    A state can finish if one of its edges leads to a state that can. Layers are taken last first,
+    each until nothing changes, since unrecorded moves may form loops.
+    """
+    layers, edges, number = builder.graph.layers, builder.graph.edges, builder.number
+    number[builder.used[_STATE]] = 0
+    for layer in range(builder.used[_LAYER] - 1, first - 1, -1):
         base, beyond = layers[layer, STATES], layers[layer + 1, STATES]
         for state in range(base, beyond):
             number[state] = -1
@@ -191,9 +211,9 @@ def _mark_finishers(site: Site, first: int) -> None:
 
 
 @leaf
-def _compact(site: Site, first: int) -> None:
+def _compact(builder: GraphBuilder, first: int) -> None:
     """Drop the unmarked states, and their edges and terms, in place."""
-    graph, used, number = site.graph, site.used, site.number
+    graph, used, number = builder.graph, builder.used, builder.number
     layers, edges = graph.layers, graph.edges
     states, links = layers[first, STATES], layers[first, HIDDEN]
     terms = graph.term_start[states]

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from qlib._core.notes import Note
 from qlib.network._data.records import read_records
 from qlib.network._data.timeline import MOST_TIED
 from qlib.network._description.layout import EXIT, Layout
@@ -19,7 +20,7 @@ from qlib.network._simulation.simulate import poisson_arrivals, simulate_log
 _MOST_SWAPS = 2000
 
 
-def swap_notes(model: Model, rng: np.random.Generator) -> list[str]:
+def swap_notes(model: Model, rng: np.random.Generator) -> list[Note]:
     """Name any rates that can be exchanged without changing the likelihood of any log.
 
     Tries each exchange on a small simulated log, so it serves both engines and any network.
@@ -33,7 +34,9 @@ def swap_notes(model: Model, rng: np.random.Generator) -> list[str]:
     swaps = [swap for swap in _swaps(layout) if not _excluded(model, swap[1])][:_MOST_SWAPS]
     if not swaps:
         return []
-    theta[layout.arrival[layout.door >= 0]] = theta[layout.rate].min() / np.sum(layout.door >= 0)
+    theta[layout.arrival[layout.arrival_node >= 0]] = theta[layout.rate].min() / np.sum(
+        layout.arrival_node >= 0
+    )
     arrivals = poisson_arrivals(layout, theta, rng, 3, runs=10 * len(layout.station))
     observed = model.records.observed
     tasks, services = simulate_log(layout, theta, arrivals, observed, rng)
@@ -45,14 +48,17 @@ def swap_notes(model: Model, rng: np.random.Generator) -> list[str]:
     for words, swap in itertools.compress(swaps, same):
         found.setdefault(swap.tobytes(), words)
     return [
-        f"The rates cannot be identified: exchanging {words} leaves the likelihood unchanged, so "
-        "no amount of data like these can tell them apart. Put them in `order`, fix one, or log "
-        "some services."
+        Note(
+            f"The rates cannot be identified: exchanging {words} leaves the likelihood unchanged, "
+            "so no amount of data like these can tell them apart. Put them in `order`, fix one, "
+            "or log some services.",
+            "unidentified",
+        )
         for words in list(found.values())[:3]
     ]
 
 
-def vague_notes(model: Model, draws: np.ndarray) -> list[str]:
+def vague_notes(model: Model, draws: np.ndarray) -> list[Note]:
     """Name the service rates that draws of θ, of shape (n, parameter), leave to the prior."""
     prior = model.prior
     low, high = np.quantile(draws[:, prior.index], [0.05, 0.95], axis=0)
@@ -61,39 +67,53 @@ def vague_notes(model: Model, draws: np.ndarray) -> list[str]:
         return []
     names = listing([f"the {model.layout.parameters[index].name}" for index in vague], 3)
     return [
-        f"The log cannot identify {names}: the 90% interval spans more than a factor of ten, and "
-        "depends on the prior. Give more data or a firmer prior, or share the rate among classes."
+        Note(
+            f"The log cannot identify {names}: the 90% interval spans more than a factor of ten, "
+            "and depends on the prior. Give more data or a firmer prior, or share the rate among "
+            "classes.",
+            "unidentified",
+        )
     ]
 
 
-def stamp_notes(model: Model, draws: np.ndarray) -> list[str]:
+def stamp_notes(model: Model, draws: np.ndarray) -> list[Note]:
     """Say if the rounding of the stamps is coarse enough to matter."""
     line, layout, notes = model.line, model.layout, []
     inside = layout.station < len(layout.stations)
     shortest = 1 / np.median(draws[:, layout.rate[inside]], axis=0).max()
     if line.tied and line.spacing > shortest / 2:
         notes.append(
-            f"The stamps are rounded to {line.spacing:.3g} {model.records.clock.word}s, which is "
-            f"coarse beside the shortest mean service, {shortest:.3g}. Fast rates may be biased."
+            Note(
+                f"The stamps are rounded to {line.spacing:.3g} {model.records.clock.word}s, which "
+                f"is coarse beside the shortest mean service, {shortest:.3g}. Fast rates may be "
+                "biased.",
+                "rounded_stamps",
+            )
         )
     if line.split and (len(layout.stations) > 1 or layout.ordered.any()):
         notes.append(
-            f"{line.split:,} stamps are shared by more than {MOST_TIED} events. Those are taken "
-            f"{MOST_TIED} at a time, starting with the tasks that leave first."
+            Note(
+                f"{line.split:,} stamps are shared by more than {MOST_TIED} events. Those are "
+                f"taken {MOST_TIED} at a time, starting with the tasks that leave first.",
+                "long_ties",
+            )
         )
     return notes
 
 
-def window_notes(model: Model) -> list[str]:
+def window_notes(model: Model) -> list[Note]:
     """Say if the arrival rates rest on a guess at when each of many short runs was watched."""
     records = model.records
     guessed = np.isnan(records["window_start"]).any() and len(model.arrival_prior.index)
     if not guessed or len(records["run"]) == 1 or len(records["end"]) > 200 * len(records["run"]):
         return []
     return [
-        "Each run is timed from its first arrival to its last event, which leaves out idle time "
-        "and can overstate the arrival rates and utilisation. Give `windows` to correct that; "
-        "service rates and routing do not depend on it."
+        Note(
+            "Each run is timed from its first arrival to its last event, which leaves out idle "
+            "time and can overstate the arrival rates and utilisation. Give `windows` to correct "
+            "that; service rates and routing do not depend on it.",
+            "guessed_windows",
+        )
     ]
 
 
@@ -105,16 +125,16 @@ def _swaps(layout: Layout) -> Iterator[tuple[str, np.ndarray]]:
 
     def permutation(pairs: list[tuple[int, int]]) -> np.ndarray:
         swap = np.arange(len(parameters))
-        for own, other in pairs:
-            if unknown[own] and unknown[other]:
-                swap[own] = other
+        for one, other in pairs:
+            if unknown[one] and unknown[other]:
+                swap[one] = other
         return swap
 
     for first, second in itertools.combinations(range(len(layout.stations)), 2):
         mirror = {first: second, second: first}
         twin = {
-            node: nodes.get((mirror.get(station, station), own), node)
-            for (station, own), node in nodes.items()
+            node: nodes.get((mirror.get(station, station), task_class), node)
+            for (station, task_class), node in nodes.items()
         } | {EXIT: EXIT}
         rates = [(layout.rate[node], layout.rate[twin[node]]) for node in nodes.values()]
         shares = [
@@ -128,9 +148,9 @@ def _swaps(layout: Layout) -> Iterator[tuple[str, np.ndarray]]:
     rates_of = [
         int(index) for index in np.flatnonzero(unknown) if parameters[index].kind == SERVICE
     ]
-    for own, other in itertools.combinations(rates_of, 2):
-        words = f"the {parameters[own].name} and the {parameters[other].name}"
-        yield words, permutation([(own, other), (other, own)])
+    for one, other in itertools.combinations(rates_of, 2):
+        words = f"the {parameters[one].name} and the {parameters[other].name}"
+        yield words, permutation([(one, other), (other, one)])
 
 
 def _excluded(model: Model, swap: np.ndarray) -> bool:
@@ -142,13 +162,13 @@ def _excluded(model: Model, swap: np.ndarray) -> bool:
     for smaller, larger in layout.order:
         below |= {(smaller, larger)} | {(low, larger) for low, high in below if high == smaller}
     return any(
-        (own, swap[own]) in below
-        or layout.parameters[own].upper <= layout.parameters[swap[own]].lower
-        for own in moved
+        (one, swap[one]) in below
+        or layout.parameters[one].upper <= layout.parameters[swap[one]].lower
+        for one in moved
     )
 
 
-def engine_notes(chains: list[NetworkChain], method: str) -> list[str]:
+def engine_notes(chains: list[NetworkChain], method: str) -> list[Note]:
     """Say where "auto" needed the auxiliary sampler, and whether that sampler ran out of room."""
     samplers = [chain.auxiliary for chain in chains if chain.auxiliary]
     if not samplers:
@@ -157,14 +177,22 @@ def engine_notes(chains: list[NetworkChain], method: str) -> list[str]:
     if method == "auto":
         share = np.diff(line.pieces[pieces]).sum() / len(line.run)
         notes.append(
-            f"The slower auxiliary sampler took {len(pieces):,} of the log's {len(line.pieces):,} "
-            f"busy stretches ({share:.0%} of its events), which had too many states to list."
+            Note(
+                f"The slower auxiliary sampler took {len(pieces):,} of the log's "
+                f"{len(line.pieces):,} busy stretches ({share:.0%} of its events), which had too "
+                "many states to list.",
+                "auxiliary_sampler",
+                "info",
+            )
         )
     abandoned = np.mean([sampler.abandoned / sampler.sweeps for sampler in samplers], axis=0)
     if (stalled := np.sum(abandoned > 0.5)) > 0:
         notes.append(
-            f"In {stalled:,} busy stretches most updates of the path outgrew the memory budget, "
-            "so it hardly moved. Do not rely on this fit; raise `p` or `max_states`, or bound the "
-            "fastest rate."
+            Note(
+                f"In {stalled:,} busy stretches most updates of the path outgrew the memory "
+                "budget, so it hardly moved. Do not rely on this fit; raise `p` or `max_states`, "
+                "or bound the fastest rate.",
+                "stalled_path",
+            )
         )
     return notes

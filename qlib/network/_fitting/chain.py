@@ -170,10 +170,10 @@ class NetworkChain:
         auxiliary = self.auxiliary
         if auxiliary is None:
             return lambda: None
-        bench = auxiliary.bench()
+        workspace = auxiliary.workspace()
 
         def sweep() -> None:
-            tally = auxiliary.sweep(self.posterior.theta(self.values), bench, self.rng)
+            tally = auxiliary.sweep(self.posterior.theta(self.values), workspace, self.rng)
             self.given = self.model.by_unknown(tally)
 
         return sweep

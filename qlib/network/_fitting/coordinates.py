@@ -8,16 +8,16 @@ log ratio to the first of its row; its bounds and order are left to the prior.
 import numpy as np
 from scipy import special
 
-from qlib.network._fitting.prior import Prior
+from qlib.network._fitting.prior import JointPrior
 
 
 class Coordinates:
-    """Maps between a `Prior`'s vectors and points with one entry fewer for each row."""
+    """Maps between a `JointPrior`'s vectors and points with one entry fewer for each row."""
 
-    def __init__(self, prior: Prior) -> None:
+    def __init__(self, prior: JointPrior) -> None:
         self.prior = prior
-        own = np.arange(len(prior.index))
-        self.kept = prior.is_rate | (prior.leader != own)
+        places = np.arange(len(prior.index))
+        self.kept = prior.is_rate | (prior.leader != places)
         self.ceiling = prior.upper.copy()
         for smaller, larger in prior.pairs[::-1]:
             self.ceiling[smaller] = min(self.ceiling[smaller], self.ceiling[larger])
@@ -33,9 +33,11 @@ class Coordinates:
         grown, part = np.exp(full), special.expit(full)
         floor = np.tile(prior.lower, (len(points), 1))
 
-        def lifted(own: int | slice) -> np.ndarray:
-            room = self.ceiling[own] - floor[:, own]
-            return floor[:, own] + np.where(self.capped[own], room * part[:, own], grown[:, own])
+        def lifted(which: int | slice) -> np.ndarray:
+            room = self.ceiling[which] - floor[:, which]
+            return floor[:, which] + np.where(
+                self.capped[which], room * part[:, which], grown[:, which]
+            )
 
         for smaller, larger in self.pairs:
             floor[:, larger] = np.maximum(floor[:, larger], lifted(smaller))

@@ -1,4 +1,4 @@
-"""The two engines as objects: they own the kernels' memory, and share the pieces of a log."""
+"""The two engines as objects: they hold the kernels' memory, and share the pieces of a log."""
 
 import numpy as np
 from scipy import special
@@ -7,10 +7,18 @@ from qlib._core.errors import QlibError
 from qlib._core.tasks import checkpoint
 from qlib.network._auxiliary import sampler
 from qlib.network._auxiliary.start import find_path
-from qlib.network._exact import graph as _graph
 from qlib.network._exact.backward import Tally, draw_path
 from qlib.network._exact.forward import forward
-from qlib.network._exact.graph import FITS, IMPOSSIBLE, TOO_LARGE, Graph, Site
+from qlib.network._exact.graph import (
+    BUILT,
+    FITS,
+    IMPOSSIBLE,
+    LEG,
+    TOO_LARGE,
+    Graph,
+    GraphBuilder,
+    build,
+)
 from qlib.network._fitting.model import Model
 from qlib.network._states.layers import make_layers
 from qlib.network._states.states import make_moves
@@ -19,7 +27,9 @@ MAX_STATES = 20_000
 """The default budget: states in any one gap. The other limits on memory are multiples of it."""
 _PIECE_BUDGETS, _LOG_BUDGETS, _STATES_PER_EVENT = 10, 25, 10
 _LANES = 64
-_WIDTH = 12
+"""Sets of rates in one forward pass."""
+_FILTER_SIZE = 12
+"""The mean number of states in the filter at which `tune` aims."""
 _NOTHING_KEPT = np.empty((2, 0))
 
 
@@ -36,15 +46,15 @@ class Exact:
             spare = max(0, _LOG_BUDGETS * max_states - self.states)
             spans = model.line.pieces[batch]
             allowed = min(spare, _PIECE_BUDGETS * max_states) + _STATES_PER_EVENT * np.diff(spans)
-            site = _site(model, batch, int(allowed.max()), max_states)
-            tried, step = _graph.build(
-                model.rules, model.line.events, np.hstack([spans, allowed]), site, outcome[done:]
+            builder = _new_builder(model, batch, int(allowed.max()), max_states)
+            tried, step = build(
+                model.rules, model.line.events, np.hstack([spans, allowed]), builder, outcome[done:]
             )
             done += tried
             if outcome[done - 1] == IMPOSSIBLE:
-                raise model.impossible(step, site.moves.blame)
-            if site.used[0]:
-                self.graphs.append(_trimmed(site))
+                raise model.impossible(step, builder.moves.conflict)
+            if builder.used[0]:
+                self.graphs.append(_trimmed(builder))
         self.pieces, self.left_over = pieces[outcome == FITS], pieces[outcome == TOO_LARGE]
 
     @classmethod
@@ -117,11 +127,11 @@ class Auxiliary:
         self.busiest = np.minimum(self.peak[:, None], model.layout.servers).astype(float)
         self.path = np.concatenate([self._first_path(piece) for piece in pieces])
 
-    def bench(self) -> sampler.Bench:
+    def workspace(self) -> sampler.Workspace:
         """Scratch space for `sweep`."""
         tasks, longest = int(self.peak.max()), np.diff(self.model.line.pieces[self.pieces]).max()
         layers = make_layers(self.max_states // 10, tasks)
-        return sampler.Bench(
+        return sampler.Workspace(
             layers=layers,
             moves=make_moves(self.model.rules, tasks),
             alpha=np.empty((2, len(layers.slot))),
@@ -137,13 +147,15 @@ class Auxiliary:
         np.maximum.at(fastest, self.model.layout.station, node_rates)
         return self.omega * (self.busiest @ fastest[:-1])
 
-    def sweep(self, theta: np.ndarray, bench: sampler.Bench, rng: np.random.Generator) -> Tally:
+    def sweep(
+        self, theta: np.ndarray, workspace: sampler.Workspace, rng: np.random.Generator
+    ) -> Tally:
         """Update the path given θ, and tally it."""
         checkpoint()
         model, tally, rates = self.model, self.model.empty_tally(), self.model.rates(theta)
         tuning = sampler.Tuning(self.p, self.dominating(rates.node), self.abandoned)
         self.path = sampler.sweep(
-            model.rules, model.line.events, self.path, rates, tuning, bench, tally, rng
+            model.rules, model.line.events, self.path, rates, tuning, workspace, tally, rng
         )
         self.sweeps += 1
         return tally
@@ -153,9 +165,9 @@ class Auxiliary:
         if self.tunable:
             steps = self.path[:, sampler.STEP]
             starts = np.searchsorted(steps, self.model.line.pieces[self.pieces, 0])
-            widths = np.add.reduceat(self.path[:, sampler.WIDTH], starts)
+            widths = np.add.reduceat(self.path[:, sampler.FILTER_SIZE], starts)
             widths /= np.diff(starts, append=len(steps))
-            change = np.where(self.abandoned > 0, 0.5, 0.15 * np.tanh(widths / _WIDTH - 1))
+            change = np.where(self.abandoned > 0, 0.5, 0.15 * np.tanh(widths / _FILTER_SIZE - 1))
             self.p = np.clip(special.expit(special.logit(self.p) + change), 0.05, 0.99)
         self.abandoned[:], self.sweeps = 0, 0
 
@@ -172,7 +184,7 @@ class Auxiliary:
             if outcome == FITS:
                 return path
             if outcome == IMPOSSIBLE:
-                raise model.impossible(step, moves.blame)
+                raise model.impossible(step, moves.conflict)
         records, line = model.records, model.line
         raise QlibError(
             f"The search for a path through the log gave up at {records.name(line.record[step])}, "
@@ -181,24 +193,24 @@ class Auxiliary:
         )
 
 
-def _site(model: Model, pieces: np.ndarray, allowed: int, max_states: int) -> Site:
+def _new_builder(model: Model, pieces: np.ndarray, allowed: int, max_states: int) -> GraphBuilder:
     # Memory that is never written costs nothing, so these can be generous.
     events, states = int(np.diff(model.line.pieces[pieces]).sum()), 2 * allowed + 2
     tasks, links = int(model.line.peak[pieces].max()), 6 * states
     graph = Graph(
-        np.empty((events + 1, 5), np.int64),
+        np.empty((events + 1, BUILT + 1), np.int64),
         np.empty(events),
-        np.empty((links, 4), np.int32),
+        np.empty((links, LEG + 1), np.int32),
         np.empty(links),
         np.empty(states + 1, np.int32),
         np.empty(links, np.int32),
         np.empty(links),
     )
     scratch = make_layers(max_states, tasks), make_moves(model.rules, tasks)
-    return Site(graph, np.zeros(4, np.int64), np.empty(states + 1, np.int32), *scratch)
+    return GraphBuilder(graph, np.zeros(4, np.int64), np.empty(states + 1, np.int32), *scratch)
 
 
-def _trimmed(site: Site) -> Graph:
-    layers, states, edges, terms = site.used
+def _trimmed(builder: GraphBuilder) -> Graph:
+    layers, states, edges, terms = builder.used
     sizes = (layers + 1, layers, edges, edges, states + 1, terms, terms)
-    return Graph(*(array[:size].copy() for array, size in zip(site.graph, sizes, strict=True)))
+    return Graph(*(array[:size].copy() for array, size in zip(builder.graph, sizes, strict=True)))

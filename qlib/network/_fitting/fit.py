@@ -1,38 +1,41 @@
 """Fitting a network to a log, its exact likelihood, and the evidence for it."""
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import special
 
-from qlib._core.errors import QlibError, QlibWarning, one_of, positive, share, whole
+from qlib._core.errors import QlibError, one_of, positive, share, whole
 from qlib._core.files import PathLike
 from qlib._core.fit import Estimate, Fit, finish
+from qlib._core.notes import warn
 from qlib._core.tasks import generators, resolve_seed
 from qlib._inference.chains import run_chains
 from qlib._inference.evidence import bridge_sampling, comparison
 from qlib.network._data.timeline import ImpossibleLog
 from qlib.network._description.network import Network, as_network
 from qlib.network._description.parameters import ARRIVAL
+from qlib.network._description.rate_priors import Prior, unused_notes
 from qlib.network._description.values import assign, from_posterior, to_posterior
 from qlib.network._fitting import cautions
 from qlib.network._fitting.chain import NetworkChain, Posterior
 from qlib.network._fitting.engines import MAX_STATES, Auxiliary, Exact
-from qlib.network._fitting.model import Model
+from qlib.network._fitting.model import Model, layout_of, records_of
 
 
 def fit(
-    tasks: pd.DataFrame | PathLike,
+    log: pd.DataFrame | PathLike,
     network: Network | PathLike,
     services: pd.DataFrame | PathLike | None = None,
     observed: float = 0.0,
     method: str = "auto",
     *,
+    prior: Prior | None = None,
     windows: Any = None,
     max_states: int = MAX_STATES,
     p: float | None = None,
@@ -47,13 +50,14 @@ def fit(
     """The posterior of a network's rates and routing, given when tasks entered and left it.
 
     Args:
-        tasks: A table or file of task, class, arrival, end [, run]. Each run starts empty, and a
+        log: A table or file of task, class, arrival, end [, run]. Each run starts empty, and a
             task with no `end` was still inside when its run ended.
         services: Logged moves between stations: task, station, time [, run], where `station` is
             the one that the task left.
         observed: The chance that such a move was logged: the paper's q.
         method: "exact" sums over the graph of states that fit the log, "auxiliary" is the paper's
             sampler, and "auto" is exact for each piece of the log whose graph fits `max_states`.
+        prior: For the rates whose prior the network does not state.
         windows: When arrivals were watched for: one (start, end) pair for every run, or a table of
             run, start and end. By default, from each run's first arrival to its last event.
         max_states: The most states that the graph may have between two events.
@@ -68,7 +72,13 @@ def fit(
         (station, task_class). `info["method"]` is "exact", "auxiliary" or "mixed".
     """
     network, seed = as_network(network), resolve_seed(seed)
-    model = Model.read(tasks, network, services, observed, windows, unit)
+    prior = Prior() if prior is None else prior
+    if not isinstance(prior, Prior):
+        raise QlibError(
+            "prior must be a qlib.network.Prior, such as Prior(service_rate=Gamma(2, 4)), "
+            f"not {prior!r:.60}."
+        )
+    model = Model.read(log, network, services, observed, windows, unit, prior)
     exact, auxiliary = engines(model, method, max_states, p, omega)
     swaps = cautions.swap_notes(model, np.random.default_rng(0))
     run = run_chains(
@@ -86,8 +96,9 @@ def fit(
     theta = run.draws["theta"]
     pooled = theta.reshape(-1, theta.shape[-1])
     doubts = swaps or cautions.vague_notes(model, pooled)
+    doubts = [*doubts, *unused_notes(model.layout, prior)]
     for doubt in doubts:
-        warnings.warn(doubt, QlibWarning, stacklevel=2)
+        warn(doubt)
     records = model.records
     notes = [*doubts, *records.notes, *cautions.stamp_notes(model, pooled)]
     notes += cautions.window_notes(model) + cautions.engine_notes(run.chains, method)
@@ -96,6 +107,7 @@ def fit(
         "seed": seed,
         "clock": records.clock.to_json(),
         "network": network.to_dict(),
+        "prior": prior.to_json(),
         "observed": records.observed,
         "resolution": records.resolution,
         "pieces": {
@@ -129,7 +141,7 @@ def engines(
 
 
 def log_likelihood(
-    tasks: pd.DataFrame | PathLike,
+    log: pd.DataFrame | PathLike,
     network: Network | PathLike,
     services: pd.DataFrame | PathLike | None = None,
     observed: float = 0.0,
@@ -146,7 +158,7 @@ def log_likelihood(
 
     Values are written as for `simulate`. With `arrival_rate`, the arrivals' density is added.
     """
-    model = Model.read(tasks, network, services, observed, windows, unit)
+    model = Model.read(log, network, services, observed, windows, unit)
     given = {
         "service_rate": service_rate,
         "routing_probability": routing_probability,
@@ -182,25 +194,58 @@ def log_evidence(fit: Fit, *, seed: int | None = None) -> Estimate:
 
 
 def compare(
-    tasks: pd.DataFrame | PathLike,
-    networks: Mapping[Any, Network | PathLike],
+    log: pd.DataFrame | PathLike | Sequence[Fit] | Mapping[Any, Fit],
+    networks: Mapping[Any, Network | PathLike] | None = None,
     services: pd.DataFrame | PathLike | None = None,
     observed: float = 0.0,
     **options: Any,
 ) -> pd.DataFrame:
-    """The log evidence, its error and the probability of each named network; `options` go to `fit`.
+    """The log evidence, its error and the probability of each network.
 
     A network that cannot produce the log has a log evidence of minus infinity.
+
+    Args:
+        log: A log, which is fitted with each of the named `networks` and with `options` as for
+            `fit`; or a list or dict of finished fits of one log, whose only option is `seed`.
     """
+    if isinstance(log, list | tuple | Mapping):
+        fits = dict(log) if isinstance(log, Mapping) else dict(enumerate(log))
+        if any(isinstance(item, Fit) for item in fits.values()):
+            if networks is not None or services is not None or observed or set(options) - {"seed"}:
+                raise QlibError("Finished fits are compared as they are. Give only `seed`.")
+            return _compare_fits(fits, options.get("seed"))
     if not isinstance(networks, Mapping) or not networks:
         raise QlibError('Name the networks, as in {"tandem": tandem(), "feedback": feedback()}.')
     found, refusals = {}, []
     for name, network in networks.items():
         try:
-            found[name] = log_evidence(fit(tasks, network, services, observed, "exact", **options))
+            fitted = fit(cast(Any, log), network, services, observed, "exact", **options)
+            found[name] = log_evidence(fitted)
         except ImpossibleLog as error:
             found[name] = Estimate(-np.inf, 0.0)
             refusals.append(error)
     if len(refusals) == len(networks):
         raise refusals[0]
     return comparison(found, "network")
+
+
+def _compare_fits(fits: Mapping[Any, Fit], seed: int | None) -> pd.DataFrame:
+    first, *others = map(_explained, fits.values())
+    if not all(first.equals(other) for other in others):
+        raise QlibError(
+            "Evidence compares fits of the same log, with the same services, `observed` and unit."
+        )
+    return comparison({name: log_evidence(one, seed=seed) for name, one in fits.items()}, "network")
+
+
+def _explained(fit: Fit) -> xr.Dataset:
+    """All that a fit's evidence is the density of, free of its network's order of labels."""
+    records, stations = records_of(fit), np.array(layout_of(fit).stations)
+    # Windows bear on the evidence only through when a run with tasks inside was cut short.
+    cut_short = np.where(np.isnan(records["end"]), records.horizon[records["run_index"]], np.nan)
+    return records.data.drop_dims("run").assign(
+        class_index=("record", pd.factorize(records["class_index"])[0]),
+        station_index=("service", stations[records["station_index"]]),
+        cut_short=("record", cut_short),
+        observed=records.observed,
+    )

@@ -15,9 +15,10 @@ from qlib.network._data.timeline import Timeline, impossible, make_timeline
 from qlib.network._description.layout import Layout
 from qlib.network._description.network import Network, as_network
 from qlib.network._description.parameters import ARRIVAL, PROBABILITY, SERVICE
+from qlib.network._description.rate_priors import Prior, with_prior
 from qlib.network._exact.backward import Tally
 from qlib.network._exact.forward import Rates
-from qlib.network._fitting.prior import Prior
+from qlib.network._fitting.prior import JointPrior
 from qlib.network._states.pruning import make_rules
 from qlib.network._states.states import Rules
 
@@ -34,16 +35,17 @@ class Model:
     @classmethod
     def read(
         cls,
-        tasks: Any,
+        log: Any,
         network: Any,
         services: Any = None,
         observed: float = 0.0,
         windows: Any = None,
         unit: str = "min",
+        prior: Prior | None = None,
     ) -> "Model":
         """The model for a user's arguments."""
-        layout = as_network(network)._layout
-        return cls.of(layout, read_records(tasks, layout, services, observed, windows, unit))
+        layout = with_prior(as_network(network)._layout, prior or Prior())
+        return cls.of(layout, read_records(log, layout, services, observed, windows, unit))
 
     @classmethod
     def of(cls, layout: Layout, records: Records) -> "Model":
@@ -69,14 +71,14 @@ class Model:
         return float(np.diff(spans).sum() / len(self.line.run))
 
     @cached_property
-    def prior(self) -> Prior:
+    def prior(self) -> JointPrior:
         """The prior of the service rates and the probabilities."""
-        return Prior(self.layout, (SERVICE, PROBABILITY), self.typical_stay)
+        return JointPrior(self.layout, (SERVICE, PROBABILITY), self.typical_stay)
 
     @cached_property
-    def arrival_prior(self) -> Prior:
+    def arrival_prior(self) -> JointPrior:
         """The prior of the arrival rates, which the rest of the model does not touch."""
-        return Prior(self.layout, (ARRIVAL,), self.arrivals[1] / len(self.records["end"]))
+        return JointPrior(self.layout, (ARRIVAL,), self.arrivals[1] / len(self.records["end"]))
 
     @cached_property
     def arrivals(self) -> tuple[np.ndarray, float]:
@@ -122,14 +124,15 @@ class Model:
             :, self.prior.index
         ]
 
-    def impossible(self, step: int, blame: np.ndarray) -> QlibError:
+    def impossible(self, step: int, conflict: np.ndarray) -> QlibError:
         """The error for a log that no path fits beyond the event `step`."""
-        return impossible(self.records, self.layout, self.line, step, blame)
+        return impossible(self.records, self.layout, self.line, step, conflict)
 
 
 def layout_of(fit: Fit) -> Layout:
-    """The layout of a fit's network."""
-    return Network(**expect(fit, "network").info["network"])._layout
+    """The layout of a fit's network, with the fit's prior."""
+    info = expect(fit, "network").info
+    return with_prior(Network(**info["network"])._layout, Prior(**info.get("prior", {})))
 
 
 def records_of(fit: Fit) -> Records:

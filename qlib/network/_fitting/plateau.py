@@ -63,13 +63,15 @@ class PlateauProposal:
             )
             self.residual = self.residual.refitted(firm - times @ self.slopes, weights)
             bins = self._bins(self._scaled(points))
-            found = np.array([np.bincount(own, weights, _BINS) for own in bins.T]) / weights.sum()
+            found = (
+                np.array([np.bincount(column, weights, _BINS) for column in bins.T]) / weights.sum()
+            )
             self.heights = 0.35 * self.heights + 0.6 * found + 0.05 / _BINS
 
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Independent points, (count, dimension)."""
         points = np.empty((count, len(self.loose) + len(self.firm)))
-        bins = np.column_stack([rng.choice(_BINS, count, p=own) for own in self.heights])
+        bins = np.column_stack([rng.choice(_BINS, count, p=chances) for chances in self.heights])
         scaled = special.logit((bins + rng.random(bins.shape)) / _BINS)
         points[:, self.loose] = self.middle + self.width * scaled
         points[:, self.firm] = self.residual.sample(rng, count) + self._times(points) @ self.slopes
@@ -79,9 +81,9 @@ class PlateauProposal:
         """The log density at (n, dimension) points, up to a constant."""
         scaled = self._scaled(points)
         heights = self.heights[np.arange(len(self.loose)), self._bins(scaled)]
-        own = np.log(heights) + special.log_expit(scaled) + special.log_expit(-scaled)
+        loose_part = np.log(heights) + special.log_expit(scaled) + special.log_expit(-scaled)
         rest = points[:, self.firm] - self._times(points) @ self.slopes
-        return own.sum(axis=1) + self.residual.log_density(rest)
+        return loose_part.sum(axis=1) + self.residual.log_density(rest)
 
     def _scaled(self, points: np.ndarray) -> np.ndarray:
         return (points[:, self.loose] - self.middle) / self.width

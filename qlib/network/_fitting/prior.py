@@ -1,21 +1,25 @@
 """Gamma and Dirichlet priors under bounds and orderings, and their update given a path."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse, special
 
 from qlib._core.errors import QlibError
 from qlib._core.fit import Estimate
+from qlib._core.jit import in_python
+from qlib._inference.slice import slice_step
 from qlib.network._description.layout import Layout
 from qlib.network._description.parameters import inner_point
 
 _TINY = 1e-200
 _MASS_DRAWS = 200_000
+_BRACKET = 4.0
+"""The width of a slice step's first bracket, in the log of a rate."""
 
 
-class Prior:
+class JointPrior:
     """The unknowns of some kinds, as a vector of their own; `index` places them in θ.
 
     Args:
@@ -70,11 +74,13 @@ class Prior:
         graph = sparse.coo_array((np.ones(len(links)), tuple(links.T)), shape=(size, size))
         part = sparse.csgraph.connected_components(graph, directed=False)[1]
         value = variance = 0.0
-        for members in (np.flatnonzero(part == own) for own in np.unique(part[self.limited])):
+        for members in (np.flatnonzero(part == label) for label in np.unique(part[self.limited])):
             draws, bounded = self._bounded_draws(members, rng)
             met = np.ones(_MASS_DRAWS, bool)
-            for own in members.tolist():
-                met &= (draws[own] >= self.lower[own]) & (draws[own] <= self.upper[own])
+            for unknown in members.tolist():
+                met &= (draws[unknown] >= self.lower[unknown]) & (
+                    draws[unknown] <= self.upper[unknown]
+                )
             for smaller, larger in self.pairs[np.isin(self.pairs[:, 0], members)]:
                 met &= draws[smaller] <= draws[larger]
             if met.sum() < 10 or bounded == 0:
@@ -99,9 +105,9 @@ class Prior:
         fresh = np.where(self.is_rate, gammas / rate, self._normalised(gammas))
         if len(self.limited) and not self.allows(fresh):
             fresh[self.limited] = values[self.limited]
-            for own in rng.permutation(self.limited):
-                step = self._slice_rate if self.is_rate[own] else self._slice_share
-                step(fresh, own, shape, rate, rng)
+            for unknown in rng.permutation(self.limited):
+                step = self._slice_rate if self.is_rate[unknown] else self._slice_share
+                step(fresh, unknown, shape, rate, rng)
         return fresh
 
     def _normalised(self, weights: np.ndarray) -> np.ndarray:
@@ -110,79 +116,76 @@ class Prior:
     def _bounded_draws(
         self, members: np.ndarray, rng: np.random.Generator
     ) -> tuple[dict[int, np.ndarray], float]:
-        """Prior draws with each rate inside its bounds, and the chance of that."""
-        draws = {own: rng.standard_gamma(self.shape[own], _MASS_DRAWS) for own in members}
+        """JointPrior draws with each rate inside its bounds, and the chance of that."""
+        draws = {
+            unknown: rng.standard_gamma(self.shape[unknown], _MASS_DRAWS) for unknown in members
+        }
         if not self.is_rate[members[0]]:
             rows = {
-                leader: sum(draws[own] for own in members if self.leader[own] == leader)
+                leader: sum(draws[unknown] for unknown in members if self.leader[unknown] == leader)
                 for leader in self.leader[members]
             }
-            return {own: self.total[own] * draws[own] / rows[self.leader[own]] for own in draws}, 1
+            return {
+                unknown: self.total[unknown] * draws[unknown] / rows[self.leader[unknown]]
+                for unknown in draws
+            }, 1
         chance = 1.0
-        for own in members:
-            limits = self.rate[own] * np.array([self.lower[own], self.upper[own]])
-            low, high = special.gammainc(self.shape[own], limits)
+        for unknown in members:
+            limits = self.rate[unknown] * np.array([self.lower[unknown], self.upper[unknown]])
+            low, high = special.gammainc(self.shape[unknown], limits)
             if high - low < 1:
-                draws[own] = special.gammaincinv(
-                    self.shape[own], rng.uniform(low, high, _MASS_DRAWS)
+                draws[unknown] = special.gammaincinv(
+                    self.shape[unknown], rng.uniform(low, high, _MASS_DRAWS)
                 )
-            draws[own] /= self.rate[own]
+            draws[unknown] /= self.rate[unknown]
             chance *= high - low
         return draws, chance
 
     def _slice_rate(
         self,
         values: np.ndarray,
-        own: int,
+        unknown: int,
         shape: np.ndarray,
         rate: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
         smaller, larger = self.pairs.T
-        least = values[smaller[larger == own]].max(initial=self.lower[own])
-        most = values[larger[smaller == own]].min(initial=self.upper[own])
+        least = values[smaller[larger == unknown]].max(initial=self.lower[unknown])
+        most = values[larger[smaller == unknown]].min(initial=self.upper[unknown])
 
-        def log_density(log_rate: float) -> float:
+        def log_density(log_rate: float, _: None) -> float:
             value = math.exp(log_rate)
-            return shape[own] * log_rate - rate[own] * value if least < value < most else -math.inf
+            return (
+                shape[unknown] * log_rate - rate[unknown] * value
+                if least < value < most
+                else -math.inf
+            )
 
-        now = math.log(values[own])
-        left = now - 4 * rng.random()
-        if (moved := _slice(log_density, now, left, left + 4, rng)) != now:
-            values[own] = math.exp(moved)
+        now = math.log(values[unknown])
+        left = now - _BRACKET * rng.random()
+        height = log_density(now, None)
+        moved, _ = in_python(slice_step)(log_density, None, now, height, left, left + _BRACKET, rng)
+        if moved != now:
+            values[unknown] = math.exp(moved)
 
     def _slice_share(
         self,
         values: np.ndarray,
-        own: int,
+        unknown: int,
         shape: np.ndarray,
         rate: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
-        mates = np.flatnonzero(self.leader == self.leader[own])
-        pair = [own, rng.choice(mates[mates != own])]
+        mates = np.flatnonzero(self.leader == self.leader[unknown])
+        pair = [unknown, rng.choice(mates[mates != unknown])]
         both, trial = values[pair].sum(), values.copy()
 
-        def log_density(part: float) -> float:
+        def log_density(part: float, _: None) -> float:
             trial[pair] = part, both - part
             return (shape[pair] - 1) @ np.log(trial[pair]) if self.allows(trial) else -math.inf
 
-        if (moved := _slice(log_density, values[own], 0.0, both, rng)) != values[own]:
+        now = values[unknown]
+        height = log_density(now, None)
+        moved, _ = in_python(slice_step)(log_density, None, now, height, 0.0, both, rng)
+        if moved != now:
             values[pair] = moved, both - moved
-
-
-def _slice(
-    log_density: Callable[[float], float],
-    now: float,
-    left: float,
-    right: float,
-    rng: np.random.Generator,
-) -> float:
-    """One slice step that shrinks the interval towards `now`."""
-    level = log_density(now) - rng.standard_exponential()
-    for _ in range(100):
-        trial = left + (right - left) * rng.random()
-        if log_density(trial) > level:
-            return trial
-        left, right = (trial, right) if trial < now else (left, trial)
-    return now

@@ -14,7 +14,7 @@ from qlib.network._description.network import Network, as_network
 from qlib.network._description.spelling import shown
 from qlib.network._description.values import assign
 from qlib.network._simulation import simulator
-from qlib.network._simulation.simulator import Arrivals, Floor
+from qlib.network._simulation.simulator import Arrivals, RatedNetwork
 
 
 class Simulated(NamedTuple):
@@ -31,7 +31,7 @@ def simulate(
     service_rate: Any = None,
     routing_probability: Any = None,
     entry_probability: Any = None,
-    tasks: int | None = None,
+    customers: int | None = None,
     duration: float | None = None,
     runs: int = 1,
     observed: float = 0.0,
@@ -45,7 +45,7 @@ def simulate(
     or `routing_probability={(1, "urgent", "exit"): 0.3}`. One probability in a row may be left out.
 
     Args:
-        tasks: Arrivals in each run. Give this or `duration`.
+        customers: Arrivals in each run. Give this or `duration`.
         duration: How long each run takes arrivals.
         observed: The chance that a move between stations is logged: the paper's q.
         drain: Serve all the tasks. If false, a run stops with its arrivals, and those still inside
@@ -62,7 +62,7 @@ def simulate(
         },
     )
     observed, (rng,) = share("observed", observed, ends=True), generators(seed, 1)
-    arrivals = poisson_arrivals(layout, theta, rng, tasks, duration, whole("runs", runs), drain)
+    arrivals = poisson_arrivals(layout, theta, rng, customers, duration, whole("runs", runs), drain)
     return simulate_log(layout, theta, arrivals, observed, rng)
 
 
@@ -74,11 +74,11 @@ def simulate_log(
     rng: np.random.Generator,
 ) -> Simulated:
     """Serve these arrivals, and write the tables."""
-    end, _, moves = simulator.run(floor_of(layout, theta), arrivals, 0.0, observed > 0, rng)
+    end, _, moves, _ = simulator.run(rated_network(layout, theta), arrivals, 0.0, observed > 0, rng)
     run = np.repeat(np.arange(len(arrivals.stop)), np.diff(arrivals.run_start))
     task = np.arange(len(run)) - arrivals.run_start[run] + 1
-    classes = np.array(shown(layout.classes))[layout.task_class[arrivals.door]]
-    who, route = moves[:, 0].astype(int), moves[:, 2].astype(int)
+    classes = np.array(shown(layout.classes))[layout.task_class[arrivals.arrival_node]]
+    who, route = moves[:, simulator.TASK].astype(int), moves[:, simulator.ROUTE].astype(int)
     station = layout.station[layout.source[route]]
     inner = (layout.target[route] != EXIT) & (station < len(layout.stations))
     logged = inner & (rng.random(len(moves)) < observed)
@@ -87,14 +87,14 @@ def simulate_log(
         "run": run[who[logged]] + 1,
         "task": task[who[logged]],
         "station": np.array(shown(layout.stations))[station[logged]],
-        "time": moves[logged, 1],
+        "time": moves[logged, simulator.TIME],
     }
     return Simulated(pd.DataFrame(tasks), pd.DataFrame(services))
 
 
-def floor_of(layout: Layout, theta: np.ndarray) -> Floor:
+def rated_network(layout: Layout, theta: np.ndarray) -> RatedNetwork:
     """The network as the simulator sees it."""
-    return Floor(
+    return RatedNetwork(
         layout.station,
         layout.servers,
         layout.ordered,
@@ -109,25 +109,29 @@ def poisson_arrivals(
     layout: Layout,
     theta: np.ndarray,
     rng: np.random.Generator,
-    tasks: int | None,
+    customers: int | None,
     duration: float | None = None,
     runs: int = 1,
     drain: bool = True,
 ) -> Arrivals:
-    """Runs of so many `tasks`, or of such a `duration`."""
-    if (tasks is None) == (duration is None):
-        raise QlibError("Say how long each run is, with either `tasks` or `duration`.")
-    rates = theta[layout.arrival[layout.door >= 0]]
+    """Runs of so many `customers`, or of such a `duration`."""
+    if (customers is None) == (duration is None):
+        raise QlibError("Say how long each run is, with either `customers` or `duration`.")
+    rates = theta[layout.arrival[layout.arrival_node >= 0]]
     if duration is None:
-        count = whole("tasks", tasks)
-        whole("tasks times runs", count * runs, most=limits.ROWS)
+        count = whole("customers", customers)
+        whole("customers times runs", count * runs, most=limits.ROWS)
         times = np.cumsum(rng.exponential(1 / rates.sum(), (runs, count)), axis=1)
         time, counts, stop = times.ravel(), np.full(runs, count), np.nextafter(times[:, -1], np.inf)
     else:
         expected = rates.sum() * positive("duration", duration)
-        whole("The number of tasks or runs", int(max(expected, 1) * runs), most=limits.ROWS)
+        whole("The number of customers or runs", int(max(expected, 1) * runs), most=limits.ROWS)
         counts, stop = rng.poisson(expected, runs), np.full(runs, float(duration))
         time = rng.uniform(0, duration, counts.sum())
         time = time[np.lexsort((time, np.repeat(np.arange(runs), counts)))]
-    door = rng.choice(layout.door[layout.door >= 0], len(time), p=rates / rates.sum())
-    return Arrivals(time, door, np.r_[0, np.cumsum(counts)], stop + (np.inf if drain else 0))
+    arrival_node = rng.choice(
+        layout.arrival_node[layout.arrival_node >= 0], len(time), p=rates / rates.sum()
+    )
+    return Arrivals(
+        time, arrival_node, np.r_[0, np.cumsum(counts)], stop + (np.inf if drain else 0)
+    )

@@ -8,8 +8,11 @@ from qlib._core.jit import kernel, leaf
 from qlib.network._exact.backward import with_room
 from qlib.network._states.states import EXIT
 
+TASK, TIME, ROUTE = range(3)
+"""Columns of the moves that `run` records."""
 
-class Floor(NamedTuple):
+
+class RatedNetwork(NamedTuple):
     """A network with values for its parameters."""
 
     station: np.ndarray  # (node,)
@@ -25,13 +28,13 @@ class Arrivals(NamedTuple):
     """The tasks to serve, in order of run and time."""
 
     time: np.ndarray  # (task,)
-    door: np.ndarray  # (task,)
+    arrival_node: np.ndarray  # (task,)
     run_start: np.ndarray  # (run + 1,)
     stop: np.ndarray  # (run,) when to stop watching; infinite to let the network drain
 
 
 class _Queues(NamedTuple):
-    tasks: np.ndarray  # (station, room) rings, with those in service at the head
+    tasks: np.ndarray  # (station, room) circular buffers, with those in service at the head
     head: np.ndarray  # (station,)
     length: np.ndarray  # (station,)
     served_rate: np.ndarray  # (station,) summed over those in service, before any sharing
@@ -41,61 +44,76 @@ class _Queues(NamedTuple):
 
 @kernel
 def run(
-    floor: Floor, arrivals: Arrivals, dominating: float, record: bool, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    network: RatedNetwork,
+    arrivals: Arrivals,
+    dominating: float,
+    record: bool,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """Serve the arrivals.
+
+    In state x, the time to the next tick is exponential with rate max(Ω, R), where R = -Q(x, x) is
+    the total rate of service. The tick is a service with probability R / max(Ω, R), and falls to
+    each task in proportion to its rate (Algorithm 1, line 5). An arrival that comes sooner goes
+    first, which is exact because the exponential law has no memory.
 
     Args:
         dominating: Services tick at this rate Ω, and ticks that no service claims are virtual.
             Zero simulates directly.
 
     Returns:
-        Each task's exit time, or NaN; the time that tasks spent at each station; and, with
-        `record`, rows of (task, time, route) for every move, with -1 for a virtual one.
+        Each task's exit time, or NaN; the time that tasks spent at each station; with
+        `record`, rows of (task, time, route) for every move, with -1 for a virtual one; and the
+        time lost to waiting or sharing, ∫ max(0, tasks - servers) dt summed over the stations.
     """
-    count, stations, room = len(arrivals.time), len(floor.servers), 1
+    count, stations, room = len(arrivals.time), len(network.servers), 1
     for index in range(len(arrivals.stop)):
         while room <= arrivals.run_start[index + 1] - arrivals.run_start[index]:
             room *= 2
-    end, spent = np.empty(count), np.zeros(stations)
+    end, spent, waited = np.empty(count), np.zeros(stations), 0.0
     log, rows = np.empty((3 * count if record else 0, 3)), 0
     rings, node = np.empty((stations, room), np.int64), np.empty(count, np.int64)
     for index in range(len(arrivals.stop)):
         head, length = np.zeros(stations, np.int64), np.zeros(stations, np.int64)
         queues = _Queues(rings, head, length, np.zeros(stations), np.zeros(stations), node)
-        waiting, last = arrivals.run_start[index], arrivals.run_start[index + 1]
-        time = arrivals.time[waiting] if waiting < last and not dominating else 0.0
+        next_task, last = arrivals.run_start[index], arrivals.run_start[index + 1]
+        time = arrivals.time[next_task] if next_task < last and not dominating else 0.0
         while True:
             total = 0.0
             for station in range(stations):
                 total += queues.total[station]
-            clock = max(total, dominating)
-            tick = time + rng.standard_exponential() / clock
-            arrives = waiting < last and arrivals.time[waiting] <= tick
-            tick = arrivals.time[waiting] if arrives else tick
+            tick_rate = max(total, dominating)
+            tick = time + rng.standard_exponential() / tick_rate
+            arrives = next_task < last and arrivals.time[next_task] <= tick
+            tick = arrivals.time[next_task] if arrives else tick
             if not tick < arrivals.stop[index]:
                 break
             for station in range(stations):
                 spent[station] += length[station] * (tick - time)
+                waited += max(0, length[station] - network.servers[station]) * (tick - time)
             time, task, route = tick, -1, -1
             if arrives:
-                task, node[waiting], end[waiting] = waiting, arrivals.door[waiting], np.nan
-                waiting += 1
-            elif clock == total or rng.random() * clock < total:
-                task = _finish(floor, queues, rng.random() * total)
+                task, node[next_task], end[next_task] = (
+                    next_task,
+                    arrivals.arrival_node[next_task],
+                    np.nan,
+                )
+                next_task += 1
+            elif tick_rate == total or rng.random() * tick_rate < total:
+                task = _finish(network, queues, rng.random() * total)
             if task >= 0:
-                route = _send_on(floor, queues, task, rng.random())
-                end[task] = time if floor.target[route] == EXIT else np.nan
+                route = _send_on(network, queues, task, rng.random())
+                end[task] = time if network.target[route] == EXIT else np.nan
             if record:
                 if rows == len(log):
                     log = with_room(log, rows + 1)
-                log[rows, 0], log[rows, 1], log[rows, 2] = task, time, route
+                log[rows, TASK], log[rows, TIME], log[rows, ROUTE] = task, time, route
                 rows += 1
-    return end, spent, log[:rows]
+    return end, spent, log[:rows], waited
 
 
 @leaf
-def _finish(floor: Floor, queues: _Queues, pick: float) -> int:
+def _finish(network: RatedNetwork, queues: _Queues, pick: float) -> int:
     """Take out the task whose share of the total rate holds `pick`."""
     station = 0
     for other in range(len(queues.total)):
@@ -105,43 +123,53 @@ def _finish(floor: Floor, queues: _Queues, pick: float) -> int:
                 break
             pick -= queues.total[other]
     ring, head, length = queues.tasks[station], queues.head[station], queues.length[station]
-    mask, servers, place = len(ring) - 1, floor.servers[station], head
+    mask, servers, place = len(ring) - 1, network.servers[station], head
     pick *= queues.served_rate[station] / queues.total[station]
-    for place in range(head, head + (min(length, servers) if floor.ordered[station] else length)):
-        pick -= floor.rate[queues.node[ring[place & mask]]]
+    for place in range(head, head + (min(length, servers) if network.ordered[station] else length)):
+        pick -= network.rate[queues.node[ring[place & mask]]]
         if pick < 0:
             break
     task, ring[place & mask] = ring[place & mask], ring[head & mask]
-    change = -floor.rate[queues.node[task]]
-    if floor.ordered[station] and length > servers:
-        change += floor.rate[queues.node[ring[(head + servers) & mask]]]
+    change = -network.rate[queues.node[task]]
+    if network.ordered[station] and length > servers:
+        change += network.rate[queues.node[ring[(head + servers) & mask]]]
     queues.head[station] += 1
-    _resize(floor, queues, station, length - 1, change)
+    _resize(network, queues, station, length - 1, change)
     return task
 
 
 @leaf
-def _send_on(floor: Floor, queues: _Queues, task: int, pick: float) -> int:
+def _send_on(network: RatedNetwork, queues: _Queues, task: int, pick: float) -> int:
     """Send a task along the route whose share of the probability holds `pick`."""
-    route = floor.route_start[queues.node[task]]
-    while route + 1 < floor.route_start[queues.node[task] + 1] and pick >= floor.probability[route]:
-        pick -= floor.probability[route]
+    route = network.route_start[queues.node[task]]
+    while (
+        route + 1 < network.route_start[queues.node[task] + 1]
+        and pick >= network.probability[route]
+    ):
+        pick -= network.probability[route]
         route += 1
-    node = floor.target[route]
+    node = network.target[route]
     if node != EXIT:
-        station = floor.station[node]
+        station = network.station[node]
         length = queues.length[station]
         queues.tasks[station, (queues.head[station] + length) & (queues.tasks.shape[1] - 1)] = task
         queues.node[task] = node
-        waits = floor.ordered[station] and length >= floor.servers[station]
-        _resize(floor, queues, station, length + 1, 0.0 if waits else floor.rate[node])
+        waits = network.ordered[station] and length >= network.servers[station]
+        _resize(network, queues, station, length + 1, 0.0 if waits else network.rate[node])
     return route
 
 
 @leaf
-def _resize(floor: Floor, queues: _Queues, station: int, length: int, change: float) -> None:
+def _resize(
+    network: RatedNetwork, queues: _Queues, station: int, length: int, change: float
+) -> None:
+    """Set a station's length and total rate, given the `change` in its tasks' summed rates.
+
+    The total is the sum of the rates of those in service, times c / n if n > c tasks share c
+    servers.
+    """
     queues.length[station] = length
     queues.served_rate[station] = queues.served_rate[station] + change if length else 0.0
-    crowded = not floor.ordered[station] and length > floor.servers[station]
-    share = floor.servers[station] / length if crowded else 1.0
+    crowded = not network.ordered[station] and length > network.servers[station]
+    share = network.servers[station] / length if crowded else 1.0
     queues.total[station] = queues.served_rate[station] * share

@@ -7,12 +7,15 @@ import numpy as np
 from qlib._core.jit import kernel, leaf
 from qlib.network._states.states import HEAD, SIZE
 
+_MOST_INTEGERS = 4_000_000
+"""In one layer. Two layers of 8-byte integers then take 64 MB."""
+
 
 class Layers(NamedTuple):
     """Two sets of distinct states, one being read while the other is filled."""
 
     rows: np.ndarray  # (2, state, width)
-    table: np.ndarray  # an open-addressed hash table of the set being filled
+    table: np.ndarray  # an open-addressed hash table of the set being filled: index + 1, or 0
     slot: np.ndarray  # (state,) where each of its states lies in the table
 
 
@@ -20,7 +23,7 @@ class Layers(NamedTuple):
 def make_layers(states: int, tasks: int) -> Layers:
     """Room for `states` states a layer, or for fewer if they are so long as to need over 64 MB."""
     width = HEAD + tasks + 1
-    states = max(1, min(states, 4_000_000 // width))
+    states = max(1, min(states, _MOST_INTEGERS // width))
     size = 2
     while size < 2 * states:
         size *= 2
@@ -31,7 +34,11 @@ def make_layers(states: int, tasks: int) -> Layers:
 
 @leaf
 def fingerprint(row: np.ndarray) -> int:
-    """A non-negative hash of a state."""
+    """A non-negative hash of a state.
+
+    Each integer is added in and multiplied by a large odd constant, and the high bits are folded
+    into the low ones, which pick the slot of the table.
+    """
     value = 0
     for place in range(HEAD + row[SIZE]):
         value = (value + row[place] + 1) * 0x2545F4914F6CDD1D

@@ -19,9 +19,9 @@ MOST_POSITIONS = 8000
 def make_rules(layout: Layout, observed: float, goals: np.ndarray) -> Rules:
     """The network as the kernels see it, for a log whose legs have these `goals`.
 
-    `passes[0, b, a]` says whether a task at position b can reach its goal before one at a, and
-    `passes[1, b, a]` says the same when b queues behind a for one server. A `stuck` task has no
-    unrecorded move left, and `needs[b, s]` says that b has yet to join station s.
+    `passes[APART, b, a]` says whether a task at position b can reach its goal before one at a,
+    and `passes[SAME_QUEUE, b, a]` says the same when b queues behind a for one server. A `stuck`
+    task has no unrecorded move left, and `needs[b, s]` says that b has yet to join station s.
     """
     stations, nodes = len(layout.stations), len(layout.station)
     inner = (layout.target != EXIT) & ((observed < 1) | (layout.station[layout.source] == stations))

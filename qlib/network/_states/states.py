@@ -15,22 +15,31 @@ from qlib._core.jit import kernel, leaf
 from qlib.network._description.layout import EXIT
 
 SIZE, DONE, HEAD = 0, 1, 2
+"""Places in a state's row: the number of tasks, the bits of the tie, and the first entry."""
 NODE_BITS = 16
 NODE_MASK = (1 << NODE_BITS) - 1
+"""An entry is `leg << NODE_BITS | node`."""
 
 STAY = -2
 """The goal of a task that is still inside when its run ends. Other goals are EXIT or a station."""
 INSIDE, CLOSE = -1, -2
-"""In `Events.door`: a service or exit, and the end of a run."""
+"""In `Events.arrival_node`: a service or exit, and the end of a run."""
+APART, SAME_QUEUE = 0, 1
+"""The tables of `Rules.passes`: in general, and for a task behind the other at a single server."""
+HELD_UP, AHEAD = 0, 1
+"""The two legs of `Moves.conflict`: the task that is due sooner, and the one in its way."""
+_LOOK_AHEAD, _LOOK_AHEAD_PER_TASK = 32, 4
+"""How many coming events `_can_finish` searches for arrivals: so many, and more for each task."""
 ANY = cast(int, np.int64(-1))
+"""In place of a leg or a route: no restriction."""
 ZERO = cast(int, np.int64(0))
 """Counters start from this, since numba compiles a callee afresh for each plain literal."""
 
 
 class Rules(NamedTuple):
-    """A network as arrays. A *position* is a node with a goal; see `_pruning` for the tables."""
+    """A network as arrays. A *position* is a node with a goal; see pruning.py for the tables."""
 
-    station: np.ndarray  # (node,); a door, from which a class arrives, lies past the last station
+    station: np.ndarray  # (node,); an arrival node lies past the last station
     servers: np.ndarray  # (station,)
     ordered: np.ndarray  # (station,) whether it is first come, first served
     route_start: np.ndarray  # (node + 1,)
@@ -48,7 +57,7 @@ class Events(NamedTuple):
     time: np.ndarray
     first: np.ndarray  # the first event of this one's tie
     last: np.ndarray  # one past the last event of its tie
-    door: np.ndarray  # the node from which an arrival comes, or INSIDE or CLOSE
+    arrival_node: np.ndarray  # the node from which an arrival comes, or INSIDE or CLOSE
     follower: np.ndarray  # the same task's next event
     goal: np.ndarray  # what the follower is: a service at this station, EXIT or STAY
     due: np.ndarray  # the first event of the follower's tie
@@ -62,7 +71,7 @@ class Moves(NamedTuple):
     leg: np.ndarray
     route: np.ndarray
     share: np.ndarray  # of one server; times 1 - q for a move that the log did not record
-    blame: np.ndarray  # (2,) the legs of the last pair pruned: the one held up, the one ahead
+    conflict: np.ndarray  # (2,) the legs of the last pair pruned: the one held up, the one ahead
 
 
 @kernel
@@ -93,22 +102,33 @@ def successors(
 ) -> int:
     """Write the moves out of `state` that the log leaves possible, and return their number.
 
+    These are the positive entries in row x of the generator Q (the paper's section 2) that are
+    compatible with the log (section 2.1). A move along route r out of node n has
+
+        Q(x, x') = share × service rate of n × probability of r,
+
+    where `share` is the part of a server that the task has. An unrecorded move's share also takes
+    the factor 1 - q of equation (1). The rates are left to the caller.
+
     Args:
         step: The number of the next logged event.
         seen: Whether the move is that event (or any other of its tie), or an unrecorded one.
         only: A leg and a route to which the move is pinned, or (ANY, ANY).
     """
-    if seen and events.door[step] == CLOSE:
+    if seen and events.arrival_node[step] == CLOSE:
         moves.rows[0, SIZE] = moves.rows[0, DONE] = 0
         moves.leg[0], moves.route[0], moves.share[0] = step, len(rules.target) - 1, 1.0
         return 1
     count, tie = ZERO, events.first[step]
+    only_leg, only_route = only
     if seen:
         for event in range(tie, events.last[step]):
-            waiting = events.door[event] >= 0 and not state[DONE] >> (event - tie) & 1
-            if waiting and (only[0] == ANY or only[0] == event):
-                mover = _Mover(ANY, event, events.door[event], event, 1.0)
-                count = _take_routes(rules, events, state, step, mover, only[1], moves, count)
+            waiting = events.arrival_node[event] >= 0 and not state[DONE] >> (event - tie) & 1
+            if only_leg != ANY and only_leg != event:
+                continue
+            if waiting:
+                mover = _Mover(ANY, event, events.arrival_node[event], event, 1.0)
+                count = _take_routes(rules, events, state, step, mover, only_route, moves, count)
     elif rules.unseen == 0:
         return 0
     start, end = ZERO + HEAD, HEAD + state[SIZE]
@@ -116,7 +136,7 @@ def successors(
         stop, serving, share = station_block(rules, state, start)
         for place in range(start, start + serving):
             leg, node = state[place] >> NODE_BITS, state[place] & NODE_MASK
-            if only[0] != ANY and only[0] != leg:
+            if only_leg != ANY and only_leg != leg:
                 continue
             if not seen:
                 mover = _Mover(place, leg, node, leg, share * rules.unseen)
@@ -126,14 +146,18 @@ def successors(
                 mover = _Mover(place, leg, node, events.follower[leg], share)
             else:
                 continue
-            count = _take_routes(rules, events, state, step, mover, only[1], moves, count)
+            count = _take_routes(rules, events, state, step, mover, only_route, moves, count)
         start = stop
     return count
 
 
 @leaf
 def station_block(rules: Rules, state: np.ndarray, start: int) -> tuple[int, int, float]:
-    """Where the station's entries that begin at `start` stop, how many are served, and how fast."""
+    """Where the station's entries that begin at `start` stop, how many are served, and how fast.
+
+    With n tasks and c servers, first come, first served gives a whole server to each of the first
+    min(n, c). Processor sharing gives min(n, c) / n of a server to all n.
+    """
     station, stop = rules.station[state[start] & NODE_MASK], start + 1
     while stop < HEAD + state[SIZE] and rules.station[state[stop] & NODE_MASK] == station:
         stop += 1
@@ -163,6 +187,11 @@ def _take_routes(
     moves: Moves,
     count: int,
 ) -> int:
+    """Append a move for each route open to one task, and return the new number of moves.
+
+    The task's leg advances if the move is logged. It may leave the network only by a logged exit,
+    and a move after which some task could not meet its next event is dropped.
+    """
     arrives, advances = mover.place < 0, mover.next_leg != mover.leg
     leaves = advances and events.goal[mover.leg] == EXIT
     now = step + 1 if arrives or advances else step
@@ -214,49 +243,71 @@ def _rewrite(rules: Rules, state: np.ndarray, drop: int, entry: int, row: np.nda
 def _can_finish(
     rules: Rules, events: Events, state: np.ndarray, now: int, drop: int, entry: int, moves: Moves
 ) -> bool:
-    """Whether a task that becomes `entry` neither blocks one due sooner, nor is blocked itself."""
+    """Whether a task that becomes `entry` neither blocks one due sooner, nor is blocked itself.
+
+    This is a necessary condition only, tested on each pair of tasks with the tables of pruning.py.
+    A pair that fails is written to `moves.conflict`, for the error message.
+    """
     leg, node = entry >> NODE_BITS, entry & NODE_MASK
-    own, due, station = rules.position[node, events.goal[leg]], events.due[leg], rules.station[node]
-    if own < 0:
+    position, due, station = (
+        rules.position[node, events.goal[leg]],
+        events.due[leg],
+        rules.station[node],
+    )
+    if position < 0:
         return False
-    queues = rules.ordered[station]
-    spare = rules.servers[station] - 1
-    if queues and spare and _stuck_past(rules, events, state, drop, station, due) > spare:
+    first_come = rules.ordered[station]
+    other_servers = rules.servers[station] - 1
+    if (
+        first_come
+        and other_servers
+        and _held_past(rules, events, state, drop, station, due) > other_servers
+    ):
         return False
-    plugs = queues and spare > 0 and rules.stuck[own]
+    # With no unrecorded move left, the task keeps one of the servers until its next logged event.
+    keeps_server = first_come and other_servers > 0 and rules.stuck[position]
     # Tasks yet to arrive count too. Looking only so far ahead keeps the cost of a move bounded.
     soon = now if events.first[now] == now else events.last[now]
     inside = state[SIZE]
-    for index in range(inside + max(0, min(due - soon, 32 + 4 * inside))):
+    horizon = _LOOK_AHEAD + _LOOK_AHEAD_PER_TASK * inside
+    for index in range(inside + max(0, min(due - soon, horizon))):
         if index < inside:
-            other, there = state[HEAD + index] >> NODE_BITS, state[HEAD + index] & NODE_MASK
+            other, other_node = state[HEAD + index] >> NODE_BITS, state[HEAD + index] & NODE_MASK
         else:
             other = soon + index - inside
-            there = events.door[other]
-        if there < 0 or HEAD + index == drop:
+            other_node = events.arrival_node[other]
+        if other_node < 0 or HEAD + index == drop:
             continue
-        theirs, beside = rules.position[there, events.goal[other]], rules.station[there] == station
-        if theirs < 0:
+        other_position, same_station = (
+            rules.position[other_node, events.goal[other]],
+            rules.station[other_node] == station,
+        )
+        if other_position < 0:
             continue
         if events.due[other] > due and index < inside:
-            if not rules.passes[1 if beside and queues and spare == 0 else 0, own, theirs]:
-                moves.blame[0], moves.blame[1] = leg, other
+            if not rules.passes[
+                SAME_QUEUE if same_station and first_come and other_servers == 0 else APART,
+                position,
+                other_position,
+            ]:
+                moves.conflict[HELD_UP], moves.conflict[AHEAD] = leg, other
                 return False
         elif events.due[other] < due and (
-            not rules.passes[0, theirs, own]
+            not rules.passes[APART, other_position, position]
             or (
-                plugs
-                and rules.needs[theirs, station]
-                and _stuck_past(rules, events, state, drop, station, events.due[other]) >= spare
+                keeps_server
+                and rules.needs[other_position, station]
+                and _held_past(rules, events, state, drop, station, events.due[other])
+                >= other_servers
             )
         ):
-            moves.blame[0], moves.blame[1] = other, leg
+            moves.conflict[HELD_UP], moves.conflict[AHEAD] = other, leg
             return False
     return True
 
 
 @leaf
-def _stuck_past(
+def _held_past(
     rules: Rules, events: Events, state: np.ndarray, drop: int, station: int, due: int
 ) -> int:
     """How many tasks cannot leave `station` until after the event `due`."""
