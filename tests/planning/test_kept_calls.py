@@ -96,6 +96,15 @@ def test_notes_have_codes_that_survive_saving(tmp_path):
     }
 
 
+def test_a_forecast_with_notes_is_written_to_netcdf(fit, tmp_path):
+    ahead = planning.forecast(fit, 7, draws=5, seed=1).isel(time=slice(4))
+    ahead.to_netcdf(tmp_path / "forecast.nc")
+    opened = xr.load_dataset(tmp_path / "forecast.nc", decode_timedelta=False)
+    assert list(opened.attrs["notes"]) == ahead.attrs["notes"]
+    assert ahead.attrs["notes"][-1].code == "closed_time"
+    np.testing.assert_array_equal(opened["arrivals"], ahead["arrivals"])
+
+
 def test_demand_scales_the_forecast(fit):
     usual, more = (planning.forecast(fit, 1, seed=1, demand=factor) for factor in (1, 1.5))
     np.testing.assert_allclose(more["expected"], 1.5 * usual["expected"])

@@ -20,6 +20,7 @@ from qlib.planning._data.dates import read_dates
 from qlib.planning._data.grid import MOST_DAYS, Grid, seconds, wall_clock
 from qlib.planning._forecast.design import MEMORY_DAYS
 from qlib.planning._forecast.fit import fit as fit_profile
+from qlib.planning._forecast.result import draw_calls
 
 
 class _Default(str):
@@ -101,7 +102,7 @@ def forecast(
     handling = by_day * unit / sample.get("service_rate", np.full(count, np.nan))[:, None]
     known = "abandonment_rate" in sample
     patience = unit / sample["abandonment_rate"] if known else np.full(count, np.inf)
-    result = _dataset(grid, dates, expected, handling, patience, rng)
+    result = draw_calls(grid, dates, expected, handling, patience, rng)
     result.attrs.update(seed=seed, notes=[*fit.notes, *notes])
     return result.assign({name: fit.data[name] for name in ("service_law", "patience_law")})
 
@@ -161,7 +162,7 @@ def scenario(
     expected = _modulate(ordinary, States(*(np.tile(row, (count, 1)) for row in states)), rng)
     handling = np.full((count, len(dates)), seconds("handling_time", handling_time))
     willing = np.full(count, np.inf if patience is None else seconds("patience", patience))
-    result = _dataset(grid, dates, expected, handling, willing, rng)
+    result = draw_calls(grid, dates, expected, handling, willing, rng)
     result.attrs.update(seed=seed, notes=[])
     return result.assign(
         service_law=("quantile", laws.table_of("service_law", service_law)),
@@ -269,26 +270,3 @@ def _modulate(ordinary: np.ndarray, states: States, rng: np.random.Generator) ->
         stays = uniform < states.stay_probability[draw, state]
         state = np.where(state == 0, pick(entering, uniform), state * stays)
     return expected
-
-
-def _dataset(
-    grid: Grid,
-    dates: pd.DatetimeIndex,
-    expected: np.ndarray,
-    handling: np.ndarray,
-    patience: np.ndarray,
-    rng: np.random.Generator,
-) -> xr.Dataset:
-    means, both = expected.reshape(len(expected), -1), ("draw", "time")
-    variables = {
-        "arrivals": (both, rng.poisson(means), {"units": "calls"}),
-        "expected": (both, means, {"units": "calls"}),
-        "handling_time": (both, handling.repeat(grid.intervals, axis=1), {"units": "s"}),
-        "patience": ("draw", patience, {"units": "s"}),
-    }
-    coords = {
-        "draw": np.arange(len(means)),
-        "time": grid.times(dates),
-        "day": ("time", wall_clock(dates).repeat(grid.intervals)),
-    }
-    return xr.Dataset(variables, coords, {"interval_seconds": grid.step})
