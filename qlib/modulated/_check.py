@@ -102,9 +102,10 @@ def _shape(subject: _Subject, found: Residuals, expected: np.ndarray, by_chance:
     )
     meaning = "" if verdict == FITS else subject.many_short if largest > 0 else subject.few_short
     if verdict == FITS and subject is not _SUBJECTS[ARRIVAL] and not found.by_call:
+        verdict = UNTESTED
         meaning = (
             "This fit does not hold each caller's own times, so only the gaps between "
-            f"{subject.events} were tested. With many callers present, those show little."
+            f"{subject.events} were looked at. Those can hide a wrong shape."
         )
     return Finding(subject.name, subject.code, verdict, text, meaning)
 

@@ -93,7 +93,7 @@ def test_patience_that_is_not_exponential_is_found_through_the_censoring():
 def test_without_answer_times_the_weaker_test_says_so(log):
     fit = modulated.fit(log.assign(start=np.nan), 2, servers=8, **QUICK)
     row = modulated.check(fit).summary().loc["handling times"]
-    assert row["verdict"] == "fits"
+    assert row["verdict"] == "not tested"
     assert "only the gaps" in row["meaning"]
 
 
