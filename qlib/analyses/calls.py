@@ -1,3 +1,0 @@
-"""What the calls report decides."""
-
-__all__: list[str] = []

@@ -1,0 +1,98 @@
+"""The queue call by call: the modulated model, for each number of hidden states."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from qlib import modulated
+from qlib._core.checks import Checks
+from qlib._core.fit import Fit
+from qlib._core.notes import Note
+from qlib.analyses.calls._contents import Contents
+
+
+@dataclass(frozen=True, eq=False)
+class States:
+    """Fits of the modulated queue, and the choice among them.
+
+    Attributes:
+        fits: By number of states. One state is always there, since it gives the overall rates.
+        comparison: From `modulated.compare`, over the numbers that were asked for.
+        best: The fit with the most evidence.
+        checks: From `modulated.check`, of the best fit.
+    """
+
+    contents: Contents
+    fits: dict[int, Fit]
+    comparison: pd.DataFrame
+    best: Fit
+    checks: Checks
+
+    @property
+    def count(self) -> int:
+        """The best number of states."""
+        return self.best.posterior.sizes["state"]
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        """The best fit's notes, and one more if it has the most states that were tried."""
+        if len(self.comparison) == 1 or self.count < self.comparison.index.max():
+            return self.best.notes
+        text = (
+            "More states might fit better still: a rate that changes smoothly always rewards "
+            "another."
+        )
+        return (Note(text, "most_states", "info"), *self.best.notes)
+
+    @property
+    def evidence_table(self) -> pd.DataFrame:
+        """`comparison` as text, under headings for a reader."""
+        columns = {
+            "log evidence": self.comparison["log_evidence"].map("{:,.1f}".format),
+            "Monte Carlo error": self.comparison["error"].map("{:.2f}".format),
+            "probability": self.comparison["probability"].map("{:.0%}".format),
+        }
+        return pd.DataFrame(columns).reset_index()
+
+    @property
+    def rates(self) -> list[str]:
+        """The names of the rates that the log says something about."""
+        return ["arrival_rate", "service_rate", *["abandonment_rate"] * self.contents.hang_ups]
+
+    @property
+    def spells(self) -> pd.DataFrame:
+        """For each of the best fit's states, its `share` of the time and the `stay` at a stretch.
+
+        A stay is in the unit of the rates, and is infinite if there is only one state.
+        """
+        time = self.best.sample_stats["exposure"].sel(kind="arrival").mean(["chain", "draw"])
+        stay = 1 / self.best["switch_rate"].median(["chain", "draw"])
+        return pd.DataFrame({"share": (time / time.sum()).to_series(), "stay": stay.to_series()})
+
+    def duration(self, kind: str, state: int | None = None) -> tuple[float, float, float]:
+        """The mean time to "service" or "abandonment" and its 90% interval, in `time_word`.
+
+        That is in one `state` of the best fit, or over the whole log given None.
+        """
+        fit, scale = self.fits[1] if state is None else self.best, self.contents.time_scale
+        rate = fit[f"{kind}_rate"].sel(state=state or 1)
+        low, high = scale / np.quantile(rate, [0.95, 0.05])
+        if state is not None:
+            return self.contents.mean_time(rate), low, high
+        # With one state the time spent per event is known exactly, with no Monte Carlo error.
+        tally = fit.sample_stats.sel(kind=kind).isel(chain=0, draw=0, state=0)
+        exact = scale * tally["exposure"].item() / max(tally["counts"].item(), 1)
+        return exact or self.contents.mean_time(rate), low, high
+
+
+def compare_states(
+    fit_with: Callable[[int], Fit], counts: int | Sequence[int], contents: Contents
+) -> States:
+    """Fit each of these numbers of states with `fit_with`, choose the best, and check it."""
+    wanted = sorted(set(counts)) if isinstance(counts, Sequence) else [counts]
+    fits = {count: fit_with(count) for count in dict.fromkeys([1, *wanted])}
+    comparison = modulated.compare([fits[count] for count in wanted])
+    best = fits[int(comparison["probability"].idxmax())]
+    return States(contents, fits, comparison, best, modulated.check(best))

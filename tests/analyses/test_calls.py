@@ -1,0 +1,150 @@
+import html
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import qlib
+from qlib import QlibError, modulated, planning
+from qlib.analyses import calls
+
+pytestmark = pytest.mark.filterwarnings("ignore::qlib.QlibWarning")
+QUICK = {"draws": 40, "states": [1], "days": 1}
+RATE, HANDLING = 0.4, 180
+
+
+def mornings(count):
+    """Simulated days of four hours, with three agents and a mean patience of five minutes."""
+    days = [
+        modulated.simulate(RATE, 60 / HANDLING, 0.2, 3, duration="4h", opens=day, seed=seed)
+        for seed, day in enumerate(pd.date_range("2025-03-03 09:00", periods=count))
+    ]
+    return pd.concat(days, ignore_index=True).drop(columns="state").dropna(subset="end")
+
+
+def counts(days):
+    sizes = mornings(days).groupby(mornings(days)["arrival"].dt.floor("30min")).size()
+    return sizes.rename_axis("time").rename("calls").reset_index()
+
+
+def plain():
+    generator = [[-0.02, 0.02], [0.02, -0.02]]
+    log = modulated.simulate((0.5, 3), 1, 0.5, 3, generator, duration=400, seed=1)
+    return log.drop(columns="state")
+
+
+def codes(analysis):
+    return {note.code for note in analysis.notes}
+
+
+def test_a_dated_log_is_planned_by_time_of_day():
+    log = mornings(6)
+    analysis = calls.analyse(log, **QUICK, shrinkage=0.25)
+    ahead = analysis.time_of_day
+    assert analysis.steady_load is None
+    assert analysis.fit is ahead.fit
+    assert set(analysis.files) == {"plan", "fit", "profile"}
+    assert (ahead.plan["chance"] >= 0.9).all()
+    assert ahead.daily["hours"].sum() == ahead.plan["agents"].sum() / 2
+    assert ahead.daily["paid hours"].sum() >= ahead.daily["hours"].sum() / 0.75
+    assert ahead.held_days == 2
+    served = log[log["outcome"] == "served"]
+    mean, low, high = analysis.states.duration("service")
+    assert low < (served["end"] - served["start"]).mean().total_seconds() < high
+    assert low < mean < high
+    assert "unclassified" not in codes(analysis)
+
+
+def test_plain_numbers_get_one_steady_load_and_a_stand_in_for_within():
+    log = plain()
+    analysis = calls.analyse(log, draws=60, states=[2, 1], handling_time=2)
+    steady = analysis.steady_load
+    assert analysis.time_of_day is None
+    assert analysis.states.count == 2
+    assert analysis.checks is analysis.states.checks
+    assert {"no_profile", "default_within", "unused_parameters", "most_states"} <= codes(analysis)
+    assert steady.target.within == pytest.approx((log["end"] - log["start"]).mean() / 10, rel=0.1)
+    assert steady.needed == planning.staff_long_run(analysis.fit, steady.target)["needed"]
+    assert steady.needed > steady.erlang_c >= steady.erlang_a
+    assert analysis.states.spells["share"].sum() == pytest.approx(1)
+
+
+def test_a_short_stretch_has_no_profile_unless_hours_are_given():
+    log = mornings(2)
+    log = log[log["arrival"].dt.hour < 11]
+    assert "short stretches" in calls.analyse(log, **QUICK).no_profile
+    assert calls.analyse(log, **QUICK, hours="09:00-11:00").time_of_day.staffed
+
+
+def test_a_count_of_agents_parts_waiting_from_service():
+    log = mornings(2).drop(columns="start")
+    without = calls.analyse(log, **QUICK)
+    assert "servers" in without.no_states
+    assert set(without.files) == {"forecast", "fit"}
+    analysis = calls.analyse(log, **QUICK, servers=3)
+    seconds = 60 / analysis.fit["service_rate"].mean()
+    assert abs(seconds - HANDLING) < 4 * HANDLING / np.sqrt(len(log))
+    assert analysis.time_of_day.staffed
+
+
+def test_costs_replace_the_target():
+    options = {"service_level": None, "agent_cost": 20, "abandonment_cost": 10}
+    ahead = calls.analyse(mornings(2), **QUICK, **options).time_of_day
+    assert f"least expected cost, {ahead.plan['cost'].sum():,.0f}" in ahead.promise
+    assert ahead.goal.target.service_level == 0.8
+
+
+def test_a_log_without_arrivals_is_sent_to_the_departures_report():
+    with pytest.raises(QlibError, match="departures report"):
+        calls.analyse(plain()[["end"]].dropna())
+
+
+def run(table, folder, **parameters):
+    """The report's visible text, and the endings of the files beside it."""
+    table.to_csv(folder / "log.csv", index=False)
+    page = qlib.report("calls", folder / "log.csv", QUICK | parameters, output=folder / "out")
+    body = page.read_text("utf-8").partition("<body")[2]
+    files = {path.name.partition(".")[2]: path for path in page.parent.iterdir()}
+    return html.unescape(re.sub(r"<[^>]+>", "", body)), files
+
+
+def test_the_report_on_dated_calls(tmp_path):
+    text, files = run(mornings(2), tmp_path, shrinkage=0.2)
+    plan = pd.read_csv(files["plan.csv"])
+    assert f"You need {plan['agents'].sum() / 2:g} agent-hours" in text
+    assert f"{plan['agents'].max()} agents at the peak" in text
+    assert f"schedule {plan['scheduled'].sum() / 2:.0f} paid hours" in text
+    assert qlib.load(files["nc"]).model == "modulated"
+    assert qlib.load(files["profile.nc"]).model == "planning"
+
+
+def test_the_report_on_calls_without_answer_times(tmp_path):
+    log = mornings(2)
+    text, _ = run(log.drop(columns="start"), tmp_path, servers=3)
+    seconds = float(re.search(r"A call takes ([\d.]+) ", text)[1])
+    assert abs(seconds - HANDLING) < 4 * HANDLING / np.sqrt(len(log))
+    assert re.search(r"You need [\d.]+ agent-hours", text)
+
+
+def test_the_report_on_counts(tmp_path):
+    text, files = run(counts(7), tmp_path)
+    low, high = re.search(r"Expect \d+ \((\d+) to (\d+)\) calls", text).groups()
+    assert int(low) < RATE * 240 < int(high)
+    assert len(pd.read_csv(files["forecast.csv"])) == 8
+    assert "plan.csv" not in files
+
+
+def test_the_report_on_plain_numbers(tmp_path):
+    text, files = run(plain(), tmp_path, states=[1, 2], within=0.2)
+    choices = pd.read_csv(files["plan.csv"])
+    assert f"{choices['agents'][choices['chance'] >= 0.9].min()} agents are the fewest" in text
+    assert "2 fits best" in text
+    assert sum(map(int, re.findall(r"State \d holds (\d+)%", text))) == 100
+
+
+def test_the_report_on_arrivals_alone_in_plain_numbers(tmp_path):
+    text, files = run(plain()[["arrival"]], tmp_path)
+    assert "because the log does not say when calls ended" in text
+    assert "No model could be fitted." in text
+    assert "nc" not in files
