@@ -22,6 +22,7 @@ import pandas as pd
 from scipy import stats
 
 from qlib import modulated, plots, show
+from qlib.priors import Gamma
 
 plots.use_style()
 
@@ -90,7 +91,7 @@ plt.show()
 # hidden state, so its draws should match our two gammas to within Monte Carlo error.
 
 # %%
-prior = modulated.Prior(arrival_rate=(1, 5), service_rate=(1, 5))
+prior = modulated.Prior(arrival_rate=Gamma(1, 5), service_rate=Gamma(1, 5))
 fit = modulated.fit(log, states=1, windows=[(0, minutes)], prior=prior, draws=2000, seed=seed)
 summary = fit.summary(["arrival_rate", "service_rate"])
 exact = [posterior.mean() for posterior in posteriors(minutes)]
