@@ -81,9 +81,11 @@ class Analysis:
     @property
     def notes(self) -> tuple[Note, ...]:
         """The notes of the fit, the checks and the decisions, each once."""
-        decisions = (self.staffing.decision, self.staffing.cheapest) if self.staffing else ()
-        results = [self.fit, self.checks, *filter(None, decisions)]
-        return as_notes(note for result in results for note in result.notes)
+        notes = [*self.fit.notes, *self.checks.notes]
+        if self.staffing:
+            notes += self.staffing.decision.notes
+            notes += self.staffing.cheapest.notes if self.staffing.cheapest else ()
+        return as_notes(notes)
 
     @property
     def history(self) -> History:
