@@ -14,6 +14,7 @@ from qlib._time.windows import Hours, Periods, Windows, censored_ends, observati
 from qlib.logs import as_log
 from qlib.modulated._calls import Calls, untied, without_run_off
 from qlib.modulated._sampler.filter import ABANDONMENT, ARRIVAL, CLOSE, NOTHING, SERVICE, Events
+from qlib.modulated._sampler.totals import totals
 
 # The order of changes that share a time stamp.
 _HANG_UP, _FINISH, _ARRIVE, _ANSWER, _INSTANT_HANG_UP, _INSTANT_FINISH = np.arange(6, dtype=np.int8)
@@ -106,13 +107,6 @@ def head_count_term(events: Events) -> float:
     """The part of the log likelihood that no rate touches: how many could have left each time."""
     could = (events.serving[events.kind == SERVICE], events.waiting[events.kind == ABANDONMENT])
     return float(sum(np.log(count, dtype=float).sum() for count in could))
-
-
-def totals(events: Events) -> tuple[np.ndarray, np.ndarray]:
-    """Arrivals, services and abandonments; and the time spent open, serving and waiting."""
-    counts = np.bincount(events.kind, minlength=3)[:3].astype(float)
-    gap = events.gap
-    return counts, np.array([gap.sum(), (gap * events.serving).sum(), (gap * events.waiting).sum()])
 
 
 def _check_shape(table: pd.DataFrame) -> None:

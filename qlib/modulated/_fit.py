@@ -15,11 +15,12 @@ from qlib._core.fit import Fit, finish, labelled
 from qlib._core.notes import Note
 from qlib._inference.chains import Draws, run_chains
 from qlib._time.windows import Hours, Periods
-from qlib.modulated._events import History, head_count_term, read_history, totals
+from qlib.modulated._events import History, head_count_term, read_history
 from qlib.modulated._parameters import checked
 from qlib.modulated._prior import RATES, Prior, complete, hyperparameters
 from qlib.modulated._sampler.chain import METHODS, GibbsChain
 from qlib.modulated._sampler.filter import ABANDONMENT, ARRIVAL, forward, workspace
+from qlib.modulated._sampler.totals import totals
 
 
 def fit(

@@ -5,9 +5,9 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from qlib._core.errors import QlibError, positive
-from qlib.modulated._events import totals
 from qlib.modulated._sampler.filter import ABANDONMENT, ARRIVAL, SERVICE, Events
 from qlib.modulated._sampler.gibbs import Hyperparameters
+from qlib.modulated._sampler.totals import totals
 from qlib.priors import Gamma, as_family
 
 RATES = ("arrival_rate", "service_rate", "abandonment_rate", "switch_rate")

@@ -6,9 +6,10 @@ from scipy import special, stats
 import qlib
 from qlib import QlibError, modulated
 from qlib._core.diagnostics import mean_error
-from qlib.modulated._events import events_of, head_count_term, totals
+from qlib.modulated._events import events_of, head_count_term
 from qlib.modulated._sampler.chain import _slow_directions
 from qlib.modulated._sampler.filter import forward, workspace
+from qlib.modulated._sampler.totals import totals
 from qlib.priors import Beta, Gamma
 from tests.modulated.reference import GENERATOR, RATES
 

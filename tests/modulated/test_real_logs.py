@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from qlib import QlibError, discrete, modulated
-from qlib.modulated._events import events_of, totals
+from qlib.modulated._events import events_of
+from qlib.modulated._sampler.totals import totals
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlib.QlibWarning")
 TIMES = ["arrival", "start", "end"]

@@ -5,11 +5,11 @@ from scipy import linalg
 
 from qlib._core.tasks import checkpoint
 from qlib._inference.chains import Draws
-from qlib.modulated._events import totals
 from qlib.modulated._sampler.filter import Events, workspace
 from qlib.modulated._sampler.gibbs import SWITCH, Hyperparameters
 from qlib.modulated._sampler.marginal import to_point
 from qlib.modulated._sampler.sweeps import Record, Scheme, empty_record, run_sweeps
+from qlib.modulated._sampler.totals import totals
 
 METHODS = ("auto", "gibbs", "printed")
 
