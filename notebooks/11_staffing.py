@@ -200,7 +200,7 @@ assert promise.iloc[0, 1] > promise.iloc[2, 1] or probability < 0.8
 # On a real log the truth is unknown, and `check` tests what it can.
 
 # %% tags=["nbval-ignore-output"]
-checks = planning.check(log, fit, target, probability=probability, seed=seed)
+checks = planning.check(fit, target=target, probability=probability, seed=seed)
 for name, row in checks.table.iterrows():
     show.text("**{name}: {verdict}.** {finding} {meaning}", name=name.capitalize(), **row)
 assert checks.table["verdict"]["handling times"] == "allowed for"

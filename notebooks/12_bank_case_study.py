@@ -136,7 +136,7 @@ replays = {
 }
 rows = {}
 for name, options in replays.items():
-    table = planning.replay(later, trial.fit, seed=seed, **options)
+    table = planning.replay(trial.fit, later, seed=seed, **options)
     means = table.mul(table["calls"], axis=0).sum() / table["calls"].sum()
     rows["the log"] = 100 * means["observed_abandonment"], means["observed_mean_wait_seconds"]
     rows[name] = 100 * means["replayed_abandonment"], means["replayed_mean_wait_seconds"]
@@ -172,7 +172,7 @@ for claim, holds in verdict.items():
 # ## Does the model fit?
 
 # %% tags=["nbval-ignore-output"]
-checks = planning.check(earlier, trial.fit, seed=seed)
+checks = planning.check(trial.fit, seed=seed)
 for name, row in checks.table.iterrows():
     show.text("**{name}: {verdict}.** {finding} {meaning}", name=name.capitalize(), **row)
 checks.plot()
@@ -208,7 +208,7 @@ plt.show()
 # %% tags=["nbval-ignore-output"]
 rows = {"the log": (able.sum() / 2, *queue.loc["the log"])}
 for label, name in [("our plan", "agents"), ("Erlang C", "erlang_c"), ("Erlang A", "erlang_a")]:
-    table = planning.replay(later, trial.fit, plan[name], seed=seed)
+    table = planning.replay(trial.fit, later, plan[name], seed=seed)
     lost, wait = np.average(table.filter(like="replayed"), axis=0, weights=table["calls"])
     rows[label] = plan[name].sum() / 2, 100 * lost, wait
 show.table(pd.DataFrame(rows, ["agent-hours", *queue.columns]).T)
