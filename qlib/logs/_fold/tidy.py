@@ -11,12 +11,12 @@ from qlib.logs._decide.columns import OUTCOMES, Roles, find_roles, locate
 from qlib.logs._decide.outcomes import ABANDONED, BLANK, SERVED, WORDS, read_outcomes
 from qlib.logs._fold.aside import Faults, pack, rows_aside
 from qlib.logs._fold.bank import bank_columns, read_bank
+from qlib.logs._fold.durations import read_durations, read_lengths
 from qlib.logs._fold.timeline import Timeline, read_timeline
 from qlib.logs._fold.visits import Visits, assemble, check, remark
 from qlib.logs._options import Options
 from qlib.logs._parse import cells as _cells
 from qlib.logs._parse.dates import SECOND
-from qlib.logs._parse.durations import read_durations, read_lengths
 from qlib.logs._parse.page import Table
 from qlib.logs._parse.stamps import as_dates
 

@@ -1,1 +1,1 @@
-"""From a file to columns of text, numbers, stamps and durations."""
+"""From a file to columns of text, numbers and stamps."""
