@@ -4,9 +4,13 @@
 the sampler and the experiment of Shestopaloff and Neal (2013).
 """
 
+from qlib._released import keep_released
+from qlib.mg1._check import check
+from qlib.mg1._compare import compare, log_evidence
 from qlib.mg1._exact.likelihood import log_likelihood
+from qlib.mg1._figures import plot_queue
 from qlib.mg1._hidden import reconstruct
-from qlib.mg1._inference import compare, fit
+from qlib.mg1._inference import fit
 from qlib.mg1._paper.benchmark import autocorrelation_time, benchmark
 from qlib.mg1._paper.scheme import Scheme
 from qlib.mg1._predict import predict, replicate
@@ -19,11 +23,16 @@ __all__ = [
     "Scheme",
     "autocorrelation_time",
     "benchmark",
+    "check",
     "compare",
     "fit",
+    "log_evidence",
     "log_likelihood",
+    "plot_queue",
     "predict",
     "reconstruct",
     "replicate",
     "simulate",
 ]
+
+keep_released(globals())

@@ -14,10 +14,13 @@ from qlib.mg1._gaps import Record
 from qlib.mg1._paper.scheme import PaperChain, Scheme
 from qlib.mg1._prior import BENCHMARK_PRIOR, Marginal, Prior, resolve
 from qlib.mg1._simulate import simulate_gaps
+from qlib.priors import Uniform
 
 Outcome = dict[str, tuple[float, Any]]
 
-_PRIOR = Prior(arrival_rate=(0.2, 2), service_mean=(0.2, 1.2), service_cv=(0.15, 1.2))
+_PRIOR = Prior(
+    arrival_rate=Uniform(0.2, 2), service_mean=Uniform(0.2, 1.2), service_cv=Uniform(0.15, 1.2)
+)
 _SCHEME = Scheme(
     metropolis_sd=(0.4, 0.6, 0.25),
     metropolis_updates=8,

@@ -5,6 +5,7 @@ from scipy import special
 
 from qlib._core.errors import QlibError
 from qlib._core.fit import Fit
+from qlib._core.notes import Note
 from qlib.mg1._exact.forward import MOST_JOINING
 from qlib.mg1._gaps import Record
 from qlib.mg1._hidden import chance_never_idle
@@ -45,14 +46,15 @@ def refuse_impossible(record: Record, priors: dict[str, Marginal]) -> None:
         )
 
 
-def warnings_for(fit: Fit, priors: dict[str, Marginal]) -> list[str]:
+def warnings_for(fit: Fit, priors: dict[str, Marginal]) -> list[Note]:
     """Signs that the input was not what the user meant."""
     found, gaps = [], fit.data["gap"].to_numpy()
     if len(gaps) >= 12 and (np.diff(gaps) >= 0).all():
-        found.append(
+        text = (
             "The gaps only ever increase, so they look like departure times or a sorted list. Give "
             "the differences between departure times, in their own order, or give the log itself."
         )
+        found.append(Note(text, "sorted_gaps"))
     for name, prior in priors.items():
         if name == "service_range":
             draws = (fit["service_max"] - fit["service_min"]).to_numpy()
@@ -61,52 +63,59 @@ def warnings_for(fit: Fit, priors: dict[str, Marginal]) -> list[str]:
         for bound in {prior.low, prior.high} - {0.0, np.inf}:
             distance, span = abs(draws - bound), min(prior.high - prior.low, bound)
             if np.mean(distance < span / 10) > 0.5 and distance.mean() < 1.5 * draws.std():
-                found.append(
+                text = (
                     f"The data may lie outside the prior's support: the posterior of {name} is "
                     f"pressed against the prior's bound of {bound:.4g}. {_CURE}"
                 )
+                found.append(Note(text, "prior_conflict"))
     # About how many gaps should have been shorter than the shortest that was seen.
     missing = len(gaps) * (fit["arrival_rate"] * (gaps.min() - fit["service_mean"])).mean()
     if missing > 10 and not all(prior.log_sd for prior in priors.values()):
-        found.append(
+        text = (
             f"The data may lie outside the prior's support: no gap is shorter than "
             f"{gaps.min():.4g}, which calls for longer services than it allows. {_CURE}"
         )
+        found.append(Note(text, "prior_conflict"))
     if fit["arrival_rate"].max() * gaps.max() > 0.9 * MOST_JOINING:
-        found.append(
+        text = (
             f"Arrival rates above {MOST_JOINING / gaps.max():.3g} cannot be computed and were left "
             "out, though the prior allows them. The upper end of the interval means little."
         )
+        found.append(Note(text, "rate_limit"))
     return found
 
 
-def notes_for(fit: Fit, rng: np.random.Generator) -> list[str]:
+def notes_for(fit: Fit, rng: np.random.Generator) -> list[Note]:
     """What these data cannot identify."""
     found, load = [], fit["load"].to_numpy()
     chance = chance_never_idle(fit, rng) if load.max() > 1 and np.mean(load > 0.9) > 0.02 else 0.0
     if chance >= 0.1:
         least = np.quantile(fit["arrival_rate"], 0.05)
         verdict = "was probably never" if chance > 0.5 else "may never have been"
-        found.append(
+        text = (
             f"The server {verdict} idle once it had started (chance about {chance:.0%}). A server "
             "that never rests leaves the same trace however long its queue, so the arrival rate is "
             f"only bounded below: it is at least {least:.3g} with 95% probability. Its mean and "
             "its upper limit come from the prior."
         )
+        found.append(Note(text, "unidentified"))
     elif np.mean(load > 1.2) > 0.5:
-        found.append(
+        text = (
             "The server was overloaded and hardly ever idle, so the arrival rate is well bounded "
             "only below. Its upper limit rests on very few gaps and on the prior."
         )
+        found.append(Note(text, "unidentified"))
     if fit.info["service"] == "exponential":
-        found.append(
+        text = (
             "With exponential service, departures form a Poisson stream at the slower of the "
             "arrival and service rates. The gaps measure that rate, but say little of which it is "
             "or of the other: the load, and so any wait, comes mostly from the prior."
         )
+        found.append(Note(text, "unidentified"))
     elif np.ptp(np.log(np.quantile(fit["service_mean"], [0.05, 0.95]))) > np.log(4):
-        found.append(
+        text = (
             "These gaps differ little from a Poisson stream, so they say little about the service "
             "time: its mean, the load and any wait depend on the prior."
         )
+        found.append(Note(text, "unidentified"))
     return found

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from qlib._core.errors import QlibError, positive, whole
+from qlib._core.notes import Note, Severity, as_notes
+from qlib._time import rounding
 from qlib._time.clock import Clock
 from qlib._time.windows import Hours, Periods, observation_windows
 from qlib.logs import as_log
@@ -31,7 +33,7 @@ class Record:
     """When each period's first gap begins, on `clock`."""
     clock: Clock = field(default_factory=Clock)
     resolution: float | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @property
     def gaps(self) -> np.ndarray:
@@ -111,13 +113,14 @@ def unrounded(record: Record, resolution: Any = None) -> Record:
             f"of {len(gaps):,} gaps are zero, so rounding hides the service times. Use finer time "
             "stamps, or qlib.discrete for coarse ones. If they are not rounded, give resolution=0."
         )
-    # A fixed stream, so that every fit and comparison of these data sees the same gaps.
-    rng = np.random.default_rng(0)
-    periods = [abs(part + tick * rng.uniform(-0.5, 0.5, len(part))) for part in record.periods]
-    note = (
+    moved = abs(gaps + tick * (rounding.scattered(len(gaps)) - 0.5))
+    periods = np.split(moved, np.cumsum([len(part) for part in record.periods])[:-1])
+    note = Note(
         f"The times are rounded to {size}{f' and {zeros:,} gap(s) are zero' if zeros else ''}, so "
         "each gap was moved at random within its rounding. That blurs the very shortest and "
-        "longest service by up to two such steps, which their intervals do not include."
+        "longest service by up to two such steps, which their intervals do not include.",
+        "rounded_stamps",
+        "info",
     )
     return replace(record, periods=periods, resolution=tick, notes=(*record.notes, note))
 
@@ -194,19 +197,42 @@ def _from_log(
     usable = [part for part in stamps if len(part) > 1]
     if not usable:
         raise QlibError("No observation period holds a whole gap. Check `hours` or `windows`.")
-    counts = {
-        "row(s) with no completed service are not departures and were left out. The model has "
-        "nobody giving up, so its arrival rate counts only those who stay": len(log) - len(served),
-        "departure(s) outside the observation periods were left out": len(times)
-        - int((stops - firsts).sum()),
-        "departure(s) alone in their period give no gap and were left out": sum(
-            len(part) == 1 for part in stamps if start == "unknown" or inferred
-        ),
-    }
-    notes = [f"{count:,} {what}." for what, count in counts.items() if count]
+    notes = _left_out(
+        unserved=len(log) - len(served),
+        outside=len(times) - int((stops - firsts).sum()),
+        alone=sum(len(part) == 1 for part in stamps if start == "unknown" or inferred),
+    )
     tick = log.attrs.get("resolution")
     if clock.origin is not None and isinstance(tick, numbers.Real):
-        tick = float(tick) * clock.duration("resolution", "1s")
+        tick = clock.tick(float(tick))
     origins = np.array([part[0] for part in usable])
     periods = [np.diff(part) for part in usable]
-    return Record(periods, start, origins, clock, tick, (*filter(None, [note]), *notes))
+    return Record(periods, start, origins, clock, tick, as_notes([note, *notes]))
+
+
+def _left_out(unserved: int, outside: int, alone: int) -> list[Note]:
+    """A note for each kind of row that gave no gap."""
+    kinds: list[tuple[int, str, str, Severity]] = [
+        (
+            unserved,
+            "row(s) with no completed service are not departures and were left out. The model has "
+            "nobody giving up, so its arrival rate counts only those who stay",
+            "not_departures",
+            "caution",
+        ),
+        (
+            outside,
+            "departure(s) outside the observation periods were left out",
+            "outside_periods",
+            "info",
+        ),
+        (
+            alone,
+            "departure(s) alone in their period give no gap and were left out",
+            "lone_departures",
+            "info",
+        ),
+    ]
+    return [
+        Note(f"{count:,} {what}.", code, severity) for count, what, code, severity in kinds if count
+    ]

@@ -97,8 +97,13 @@ def parameters(fit: Fit, draws: int | None) -> tuple[list[float], list[Law]]:
 
 def cuts_of(fit: Fit) -> Cuts:
     """The fit's own trimming, made deeper because a sampled path must never meet it."""
-    depth, swamped = fit.info["cuts"]
-    return Cuts(depth + 18.0, float(swamped))
+    depth, least_empty = fit.info["cuts"]
+    return Cuts(depth + 18.0, float(least_empty))
+
+
+def affordable_draws(fit: Fit) -> int:
+    """How many histories to draw: 200, or for a long log about two million customers in all."""
+    return int(np.clip(2_000_000 // fit.data.sizes["customer"], 20, 200))
 
 
 def check_size(draws: int, length: int) -> None:

@@ -1,21 +1,18 @@
-"""`fit` and `compare`."""
+"""`fit`, by the exact likelihood or by the paper's sampler."""
 
-import warnings
-from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from qlib._core.errors import QlibError, QlibWarning, one_of
-from qlib._core.fit import Estimate, Fit, finish, labelled
-from qlib._core.tasks import map_tasks, resolve_seed
+from qlib._core.errors import QlibError, one_of
+from qlib._core.fit import Fit, finish, labelled
+from qlib._core.notes import Note, warn
+from qlib._core.tasks import resolve_seed
 from qlib._inference.chains import run_chains
-from qlib._inference.evidence import bridge_sampling, comparison
 from qlib._queueing.laws import CODES, named
 from qlib._time.windows import Hours, Periods
 from qlib.mg1._cautions import notes_for, refuse_impossible, warnings_for
@@ -28,7 +25,7 @@ _TIMES = ("service_mean", "service_min", "service_max", "service_scale")
 
 
 def fit(
-    interdepartures: Any,
+    log: Any,
     service: str = "uniform",
     prior: Prior | None = None,
     method: str | Scheme = "auto",
@@ -47,8 +44,8 @@ def fit(
     """The posterior of a single-server queue with Poisson arrivals, from its departures alone.
 
     Args:
-        interdepartures: The gaps between departures; a list of such arrays, one per observation
-            period; or a log (a table, a path or a column of dates) with departure times.
+        log: Departure times (a table, a path or a column of dates); the gaps between departures;
+            or a list of arrays of gaps, one per observation period.
         service: "uniform", "exponential", "gamma", "lognormal" or "weibull".
         prior: A `Prior`; by default a weak one on the data's own time scale.
         method: "auto" or "exact" sums the arrival times out. "paper" is Shestopaloff and Neal's
@@ -66,7 +63,7 @@ def fit(
         and service_max (θ2); for gamma, lognormal and Weibull, scipy's service_shape and
         service_scale, and service_cv.
     """
-    record = read_record(interdepartures, start, unit=unit, hours=hours, windows=windows)
+    record = read_record(log, start, unit=unit, hours=hours, windows=windows)
     record = unrounded(record, resolution)
     priors, unused = resolve(prior, one_of("service", service, CODES), record.gaps.mean())
     refuse_impossible(record, priors)
@@ -78,67 +75,21 @@ def fit(
     ):
         result = _by_paper(record, service, priors, method, running)
     else:
-        result = _by_likelihood(record, service, priors, running)[0]
+        result = by_likelihood(record, service, priors, running)
     doubts = warnings_for(result, priors)
     if unused:
-        doubts.append(f"The prior on {' and '.join(unused)} does not apply to {service} service.")
+        text = f"The prior on {' and '.join(unused)} does not apply to {service} service."
+        doubts.append(Note(text, "unused_prior"))
     for doubt in doubts:
-        warnings.warn(doubt, QlibWarning, stacklevel=2)
+        warn(doubt)
     notes = notes_for(result, np.random.default_rng(result.info["seed"]))
     return finish(replace(result, notes=(*record.notes, *doubts, *notes)))
 
 
-def compare(
-    interdepartures: Any,
-    services: Sequence[str] = tuple(CODES),
-    prior: Prior | None = None,
-    *,
-    start: str | int | None = None,
-    resolution: float | str | None = None,
-    hours: Hours | None = None,
-    windows: Periods | None = None,
-    unit: str = "min",
-    draws: int | None = None,
-    chains: int = 4,
-    seed: int | None = None,
-    progress: bool = True,
-    executor: Executor | None = None,
-) -> pd.DataFrame:
-    """A table by service family of log_evidence, its Monte Carlo error, and probability.
-
-    The arguments are those of `fit`. Each family takes from `prior` the entries that apply to it.
-    """
-    record = read_record(interdepartures, start, unit=unit, hours=hours, windows=windows)
-    record = unrounded(record, resolution)
-    listed = [services] if isinstance(services, str) else services
-    names = list(dict.fromkeys(one_of("service", name, CODES) for name in listed))
-    if not names:
-        raise QlibError(f"Give at least one service family to compare: {', '.join(CODES)}.")
-    for name in names:
-        refuse_impossible(record, resolve(prior, name, record.gaps.mean())[0])
-    task = partial(_evidence, record, prior, draws, chains, resolve_seed(seed))
-    results = map_tasks(task, names, label="comparing", progress=progress, executor=executor)
-    for name, (_, doubts) in zip(names, results, strict=True):
-        for doubt in doubts:
-            warnings.warn(f"For {name} service: {doubt}", QlibWarning, stacklevel=2)
-    return comparison({n: found for n, (found, _) in zip(names, results, strict=True)}, "service")
-
-
-def _evidence(
-    record: Record, prior: Prior | None, draws: int | None, chains: int, seed: int, service: str
-) -> tuple[Estimate, list[str]]:
-    priors = resolve(prior, service, record.gaps.mean())[0]
-    running = {"draws": draws, "chains": chains, "seed": seed, "progress": False, "executor": None}
-    result, posterior, positions = _by_likelihood(record, service, priors, running)
-    points = 2000 if len(record.gaps) <= CHEAP else 400
-    evidence = bridge_sampling(posterior, positions, np.random.default_rng(seed), points)
-    unmixed = [] if result.converged else ["The chains have not mixed. Raise `draws`."]
-    return evidence, [*warnings_for(result, priors), *unmixed]
-
-
-def _by_likelihood(
+def by_likelihood(
     record: Record, service: str, priors: dict[str, Marginal], running: dict[str, Any]
-) -> tuple[Fit, Posterior, np.ndarray]:
+) -> Fit:
+    """A bare fit by Metropolis on the exact likelihood; `run_chains` takes `running`."""
     posterior, count = Posterior(record, service, priors), len(record.gaps)
     first, ess = (1000, 1500) if count <= CHEAP else (500, 1000) if count <= LONG else (300, 600)
     run = run_chains(
@@ -149,11 +100,10 @@ def _by_likelihood(
         first=first,
         **running,
     )
-    positions = run.draws.pop("position")
     stats = labelled({"log_likelihood": run.draws.pop("log_likelihood")})
     info = {"method": "exact", "seed": run.seed, "cuts": list(posterior.cuts)}
     result = _assemble(record, service, priors, run.draws, info)
-    return replace(result, sample_stats=stats), posterior, positions
+    return replace(result, sample_stats=stats)
 
 
 def _by_paper(
@@ -167,7 +117,9 @@ def _by_paper(
         "uniform service": service != "uniform",
         "a single observation period": len(record.periods) > 1,
         'a queue that starts empty (start="empty")': record.start != "empty",
-        "priors given as (low, high)": any(p.frozen is not None for p in priors.values()),
+        "priors left out or given as Uniform(low, high)": any(
+            p.frozen is not None for p in priors.values()
+        ),
     }
     if any(needs.values()):
         unmet = " and ".join(need for need, missing in needs.items() if missing)
@@ -207,5 +159,6 @@ def _assemble(
         "resolution": record.resolution,
         "clock": record.clock.to_json(),
         "prior": {name: str(prior) for name, prior in priors.items()},
+        "prior_laws": {name: prior.to_json() for name, prior in priors.items()},
     }
     return Fit("mg1", labelled(draws, units=units), xr.Dataset(data), info={**info, **settings})

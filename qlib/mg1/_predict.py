@@ -26,9 +26,10 @@ def predict(
         draws: How many posterior draws to use; None for all.
 
     Returns:
-        With dim draw: `load`; `stable`, whose mean is the chance of stability; `utilisation`,
-        which is also the chance of having to wait; `mean_wait` before service, by the
-        Pollaczek-Khinchine formula; and `wait`, one customer's, which is the predictive wait.
+        With dim draw: `load`; `stable`, whose mean is the chance of stability; `utilisation`;
+        `p_wait`, the chance of having to wait, which equals it; `mean_wait` before service, by the
+        Pollaczek-Khinchine formula λ E[S²] / (2 (1 - load)); `mean_stay`, which adds the service;
+        and `wait`, one customer's, which is the predictive wait.
     """
     rates, laws = parameters(fit, draws)
     rate, rng = positive("demand", demand) * np.array(rates), _generator(seed)
@@ -43,6 +44,8 @@ def predict(
         "utilisation": np.minimum(load, 1),
         "mean_wait": mean_wait,
         "wait": np.array([_wait(*pair, rng) for pair in zip(load, laws, strict=True)]),
+        "mean_stay": mean_wait + mean,
+        "p_wait": np.minimum(load, 1),
     }
     variables = {name: ("draw", values) for name, values in columns.items()}
     return xr.Dataset(variables, attrs={"unit": record_of(fit).clock.word})

@@ -5,14 +5,16 @@ from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
 
-from qlib._core.errors import QlibError, positive
-from qlib._queueing.laws import checked
+from qlib._core.errors import QlibError
+from qlib._queueing.laws import checked, frozen_parameters
+from qlib.priors import Beta, Gamma, Uniform, as_family, named_law
 
 
 @dataclass(frozen=True, kw_only=True)
 class Prior:
-    """Independent priors: each a pair (low, high) for a uniform law, or a frozen scipy law.
+    """Independent priors: each a law from `qlib.priors`, or any frozen continuous scipy law.
 
     One left as None is lognormal and wide, and follows the mean gap (see docs/mg1.md).
 
@@ -60,6 +62,28 @@ class Marginal(NamedTuple):
         margin = 1e-3 * min(self.high - self.low, self.low)
         return np.clip(values, self.low + margin, self.low + 0.999 * (self.high - self.low))
 
+    def to_json(self) -> dict[str, Any] | None:
+        """Plain values for `Fit.info`; None for a law that scipy.stats does not have by name."""
+        values = self._asdict()
+        # JSON has no infinity.
+        values["high"] = None if self.high == math.inf else self.high
+        if self.frozen is not None:
+            name, kind = self.frozen.dist.name, type(self.frozen.dist)
+            if type(getattr(stats, name, None)) is not kind:
+                return None
+            shapes, loc, scale = frozen_parameters(self.frozen)
+            values["frozen"] = [name, *map(float, [*shapes, loc, scale])]
+        return values
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "Marginal":
+        """The inverse of `to_json`."""
+        values = {**saved, "high": saved["high"] or math.inf}
+        if saved["frozen"] is not None:
+            name, *parameters = saved["frozen"]
+            values["frozen"] = getattr(stats, name)(*parameters)
+        return cls(**values)
+
     def __str__(self) -> str:
         if self.frozen is not None:
             named = [f"{name}={value}" for name, value in self.frozen.kwds.items()]
@@ -73,16 +97,10 @@ def resolve(prior: Any, service: str, mean_gap: float) -> tuple[dict[str, Margin
     """The prior of each of a family's parameters, and the entries of `prior` it has no use for."""
     if prior is not None and not isinstance(prior, Prior):
         raise QlibError(
-            "prior must be a qlib.mg1.Prior, such as Prior(arrival_rate=(0, 2)), "
+            "prior must be a qlib.mg1.Prior, such as Prior(arrival_rate=Uniform(0, 2)), "
             f"not a {type(prior).__name__}."
         )
-    defaults = {"arrival_rate": (1 / mean_gap, 1.0)}
-    if service == "uniform":
-        defaults |= {"service_min": (mean_gap / 5, 1.5), "service_range": (mean_gap / 3, 1.5)}
-    else:
-        defaults["service_mean"] = (mean_gap / 3, 1.5)
-        if service != "exponential":
-            defaults["service_cv"] = (0.5, 1.0)
+    defaults = _defaults(service, mean_gap)
     given = {name: value for name, value in vars(prior or Prior()).items() if value is not None}
     marginals = {
         name: _marginal(name, given[name])
@@ -93,16 +111,46 @@ def resolve(prior: Any, service: str, mean_gap: float) -> tuple[dict[str, Margin
     return marginals, [name for name in given if name not in defaults]
 
 
-def _marginal(name: str, value: Any) -> Marginal:
-    if not isinstance(value, tuple | list):
-        frozen = checked(f"The prior of {name}, unless a pair (low, high),", value)
-        low, high = frozen.support()
-        return Marginal(float(low), float(high), frozen=frozen)
-    bounds = [positive(f"Each bound of {name}", bound, zero=True) for bound in value]
-    if len(bounds) != 2 or bounds[0] >= bounds[1]:
-        raise QlibError(f"The prior of {name} must be (low, high) with low < high, not {value!r}.")
-    return Marginal(bounds[0], bounds[1])
+def priors_of(info: dict[str, Any], mean_gap: float) -> dict[str, Marginal]:
+    """The priors that a fit was made with, from its `info`."""
+    saved = info.get("prior_laws")
+    if saved is not None and all(saved.values()):
+        return {name: Marginal.from_json(saved[name]) for name in _defaults(info["service"], 1.0)}
+    # A fit from the first release only describes its priors, which is enough to know these two.
+    for candidate in (None, BENCHMARK_PRIOR):
+        priors = resolve(candidate, info["service"], mean_gap)[0]
+        if {name: str(prior) for name, prior in priors.items()} == info["prior"]:
+            return priors
+    raise QlibError(
+        "This fit does not hold its prior in full: it was saved by an earlier release, or the "
+        "prior is a distribution of your own. Give the log and the prior to qlib.mg1.compare."
+    )
 
 
-BENCHMARK_PRIOR = Prior(service_min=(0, 10), service_range=(0, 10), arrival_rate=(0, 1 / 3))
+def _defaults(service: str, mean_gap: float) -> dict[str, tuple[float, float]]:
+    """The median and the sd of the log of each default prior, in the order that samplers use."""
+    defaults = {"arrival_rate": (1 / mean_gap, 1.0)}
+    if service == "uniform":
+        defaults |= {"service_min": (mean_gap / 5, 1.5), "service_range": (mean_gap / 3, 1.5)}
+    else:
+        defaults["service_mean"] = (mean_gap / 3, 1.5)
+        if service != "exponential":
+            defaults["service_cv"] = (0.5, 1.0)
+    return defaults
+
+
+def _marginal(name: str, given: Any) -> Marginal:
+    if isinstance(given, Gamma | Beta):
+        given = as_family(name, given, type(given)).frozen()  # type: ignore[type-var]
+    if not isinstance(given, tuple | list):
+        given = checked(f"The prior of {name}, unless a law from qlib.priors,", given)
+        if not isinstance(named_law(given), Uniform):
+            low, high = given.support()
+            return Marginal(float(low), float(high), frozen=given)
+    return Marginal(*as_family(name, given, Uniform))
+
+
+BENCHMARK_PRIOR = Prior(
+    service_min=Uniform(0, 10), service_range=Uniform(0, 10), arrival_rate=Uniform(0, 1 / 3)
+)
 """Shestopaloff and Neal's equation 24, which they take from Fearnhead and Prangle (2012)."""

@@ -9,6 +9,7 @@ from qlib._core import limits
 from qlib._core.errors import positive, whole
 from qlib._core.tasks import resolve_seed
 from qlib._queueing.laws import Law, checked, draw
+from qlib._queueing.serving import first_come_first_served
 
 
 def simulate(
@@ -25,9 +26,9 @@ def simulate(
     count = whole("customers", customers, most=limits.ROWS)
     rng = np.random.default_rng(resolve_seed(seed))
     arrival = np.cumsum(rng.exponential(1 / rate, count))
-    end = _departures(arrival, service.rvs(count, random_state=rng))
-    start = np.maximum(arrival, np.r_[0.0, end[:-1]])
-    end = np.maximum(start, end)
+    lengths = np.asarray(service.rvs(count, random_state=rng), float)
+    start = first_come_first_served(arrival, lengths, servers=1, room=count)
+    end = start + lengths
     return pd.DataFrame({"arrival": arrival, "start": start, "end": end, "outcome": "served"})
 
 
@@ -37,10 +38,6 @@ def simulate_gaps(
     """The gaps of one period, which begins with a backlog drawn from `initial`."""
     spacings = rng.exponential(1 / rate, count)
     spacings[: rng.choice(len(initial), p=initial)] = 0
-    return np.diff(_departures(np.cumsum(spacings), draw(law, rng, count)), prepend=0)
-
-
-def _departures(arrival: np.ndarray, service: np.ndarray) -> np.ndarray:
-    """Each customer leaves after all the work so far and all the idleness so far."""
-    work = np.cumsum(service)
-    return work + np.maximum.accumulate(arrival - (work - service))
+    lengths = draw(law, rng, count)
+    start = first_come_first_served(np.cumsum(spacings), lengths, servers=1, room=count)
+    return np.diff(start + lengths, prepend=0)

@@ -9,6 +9,7 @@ from scipy import special, stats
 import qlib
 from qlib import QlibError, QlibWarning, mg1
 from qlib._core.diagnostics import mean_error
+from qlib.priors import Uniform
 from tests.mg1.helper import LAWS, eta, gaps_of
 
 REFERENCE = {
@@ -35,7 +36,9 @@ def test_reference_posterior_and_evidence(scenario):
 def test_evidence_against_plain_sampling_of_the_prior(service):
     gaps, rng, size = gaps_of(1, LAWS["gamma"], 6), np.random.default_rng(1), 600
     prior = mg1.Prior(
-        arrival_rate=stats.gamma(8, scale=1 / 8), service_mean=(0.3, 1), service_cv=(0.3, 0.9)
+        arrival_rate=stats.gamma(8, scale=1 / 8),
+        service_mean=Uniform(0.3, 1),
+        service_cv=Uniform(0.3, 0.9),
     )
     rates, means = prior.arrival_rate.rvs(size, random_state=rng), rng.uniform(0.3, 1, size)
     cvs = np.ones(size) if service == "exponential" else rng.uniform(0.3, 0.9, size)
@@ -106,6 +109,7 @@ def test_a_reloaded_fit_gives_the_same_answers(tmp_path):
 def test_a_server_that_never_rests_bounds_the_rate_only_below():
     busy = mg1.fit(mg1.benchmark("frequent").gaps, seed=1)
     assert "only bounded below" in " ".join(busy.notes)
+    assert [(note.code, note.severity) for note in busy.notes] == [("unidentified", "caution")]
     assert not mg1.fit(INTERMEDIATE, seed=1).notes
 
 
@@ -130,7 +134,7 @@ def test_a_queue_that_starts_full_needs_start():
     [
         (INTERMEDIATE * 60, mg1.BENCHMARK_PRIOR),
         (INTERMEDIATE / 60, mg1.BENCHMARK_PRIOR),
-        (INTERMEDIATE, mg1.Prior(service_min=(5, 9))),
+        (INTERMEDIATE, mg1.Prior(service_min=Uniform(5, 9))),
     ],
 )
 def test_data_outside_the_prior_are_refused(gaps, prior):
@@ -187,7 +191,7 @@ def test_rounded_stamps_with_zero_gaps_still_give_the_rates():
     ends = np.round(mg1.simulate(0.05, stats.gamma(1.5, scale=4), 200, seed=1)["end"] / 2) * 2
     gaps = np.diff(ends, prepend=0)
     assert (gaps == 0).any()
-    fit = mg1.fit(gaps, "gamma", mg1.Prior(service_mean=(1, 12)), chains=2, seed=1)
+    fit = mg1.fit(gaps, "gamma", mg1.Prior(service_mean=Uniform(1, 12)), chains=2, seed=1)
     assert fit.info["resolution"] == 2
     assert "rounded to 2" in fit.notes[0]
     assert abs(fit["arrival_rate"].mean() - 0.05) < 4 * fit["arrival_rate"].std() < 0.025

@@ -89,6 +89,8 @@ def test_the_predictive_wait_has_the_pollaczek_khinchine_mean(service):
     )
     expected = law.moment(2) / (2 * (1 - law.mean()))
     np.testing.assert_allclose(found["mean_wait"], expected)
+    np.testing.assert_allclose(found["mean_stay"], expected + law.mean())
+    np.testing.assert_allclose(found["p_wait"], law.mean())
     for values, mean in ((found["wait"], expected), (found["wait"] > 0, law.mean())):
         assert abs(values.mean() - mean) < 4 * stats.sem(values.to_numpy())
 

@@ -1,9 +1,18 @@
 """The forward pass over the backlog: the number of customers that each departure leaves behind.
 
-From a backlog j > 0 the next gap y is a service, and k customers join with weight
-g(y) Poisson(k; λy). From 0 it is an idle spell and a service, and k are left with weight
-λ m_k(y) Poisson(k; λy). A backlog as large as the departures still to come never empties, so all
-such backlogs share one state.
+The backlog is the M/G/1 queue's embedded Markov chain, and the gaps are what that chain emits. So
+the forward algorithm for hidden Markov models gives the integral in Shestopaloff and Neal's
+equation 6. Lesson 05 derives the weights of a step, with g the service density and m_k the partial
+moments of `moments.py`:
+
+    busy(k) = g(y) Poisson(k; λy)        from a backlog j > 0, to j - 1 + k
+    idle(k) = λ m_k(y) Poisson(k; λy)    from a backlog of 0, to k
+
+In the first, the gap y is one service, during which k customers join. In the second it is an idle
+spell and then a service of length s: idle(k) = ∫ λ exp(-λ(y - s)) g(s) Poisson(k; λs) ds.
+
+The filter is the law of the backlog given the gaps so far. A backlog as large as the number of
+departures still to come never empties, so all such backlogs share one state.
 """
 
 import math
@@ -13,11 +22,12 @@ import numpy as np
 
 from qlib._core.jit import kernel
 from qlib._queueing.laws import TABLE, Law, log_density
-from qlib.mg1._exact.moments import log_moment, moment_ratios
+from qlib.mg1._exact.moments import LOG_DENSITY, LOG_MOMENTS, log_moment, moment_ratios
 
 MOST_JOINING = 600.0
 """The largest λy that `forward` can hold in floating point."""
 
+# `_convolve` takes this many terms at a time, so its arrays carry as many zeros at each end.
 _LANES = 8
 _UNDERFLOW = 1e-200
 
@@ -31,6 +41,7 @@ class Model(NamedTuple):
     arrival_rate: float
     law: Law
     table: np.ndarray
+    """For a law outside the named families, its `moment_table`; otherwise empty."""
 
 
 class Cuts(NamedTuple):
@@ -38,14 +49,15 @@ class Cuts(NamedTuple):
 
     depth: float
     """Upper tails are trimmed where they fall this many e-folds below the whole."""
-    swamped: float
+    least_empty: float
     """Once an empty queue is less likely than this, take it never to empty again; 0 for never."""
 
 
 class History(NamedTuple):
     """Room for the filter before gap i, in `weights[offsets[i] : offsets[i + 1]]`.
 
-    Either array may be empty, and is then not filled. `offsets` is left alone past a swamping.
+    Either array may be empty, and is then not filled. If the pass stops early under
+    `Cuts.least_empty`, the later offsets are left alone.
     """
 
     offsets: np.ndarray
@@ -56,8 +68,11 @@ NO_HISTORY = History(np.empty(0, np.int64), np.empty(0))
 
 
 @kernel
-def reach(expected: float, depth: float) -> int:
-    """How many values of a Poisson count, from 0, hold all but about exp(-depth) of it."""
+def poisson_terms(expected: float, depth: float) -> int:
+    """How many values of a Poisson count, from 0, hold all but about exp(-depth) of it.
+
+    It walks up from the mode by P(k) / P(k - 1) = expected / k, until P has fallen that far.
+    """
     count, log_chance = int(expected) + 1, 0.0
     while log_chance > -depth:
         count += 1
@@ -69,9 +84,10 @@ def reach(expected: float, depth: float) -> int:
 def transitions(
     model: Model, index: int, depth: float, busy: np.ndarray, idle: np.ndarray
 ) -> tuple[int, float, float]:
-    """Fill the weights of k joining in a busy gap and in an idle one, each up to a factor.
+    """Fill in the module's busy(k) and idle(k) for one gap, each scaled to sum to 1 over k.
 
-    Returns how many values of k matter, and the logs of the two factors.
+    Returns how many values of k matter, and the logs of the two sums: g(y), and
+    λ Σ_k m_k(y) Poisson(k; λy).
     """
     gap = model.gaps[index]
     expected = model.arrival_rate * gap
@@ -83,13 +99,14 @@ def transitions(
     for k in range(_LANES):
         busy[count + k] = 0.0
     if model.law.family == TABLE:
-        log_busy, log_mass = model.table[index, 0], model.table[index, 1]
+        log_busy, log_mass = model.table[index, LOG_DENSITY], model.table[index, LOG_MOMENTS]
         for k in range(count):
-            idle[k] = math.exp(model.table[index, 1 + k] - log_mass) if log_mass > -np.inf else 0.0
+            log_ratio = model.table[index, LOG_MOMENTS + k] - log_mass
+            idle[k] = math.exp(log_ratio) if log_mass > -np.inf else 0.0
     else:
         log_busy = log_density(model.law, gap)
         log_mass = moment_ratios(model.law, gap, log_busy, count, idle)
-    total = 1e-300
+    total = 1e-300  # not 0, so that an impossible gap does not divide by zero
     for k in range(count):
         idle[k] *= busy[k]
         total += idle[k]
@@ -99,35 +116,45 @@ def transitions(
 
 
 @kernel
-def row_room(model: Model, depth: float) -> int:
+def row_length(model: Model, depth: float) -> int:
     """The length of the arrays that `transitions` fills."""
     longest = 0.0
     for gap in model.gaps:
         longest = max(longest, gap)
-    return reach(model.arrival_rate * longest, depth) + _LANES
+    return poisson_terms(model.arrival_rate * longest, depth) + _LANES
 
 
 @kernel
 def forward(model: Model, cuts: Cuts, history: History) -> float:
-    """The log likelihood; NaN if small backlogs underflow, which a later long gap might need."""
-    count, room = len(model.gaps), row_room(model, cuts.depth)
-    busy, idle = np.empty(room), np.empty(room)
-    size = max(count, len(model.initial)) + room + 3 * _LANES
-    weights, ahead, padded = np.zeros(size), np.zeros(size), np.zeros(size)
-    top, unreachable = _begin(model.initial, count, weights)
+    """The log likelihood; NaN if small backlogs underflow, which a later long gap might need.
+
+    With f the filter before a gap, the filter after it is
+
+        f'(k) = [f(0) idle(k) + Σ_(j > 0) f(j) busy(k - j + 1)] / c,
+
+    where c makes it sum to 1. That c is the density of the gap given those before it, so the log
+    likelihood is the sum of log c over the gaps.
+    """
+    count, length = len(model.gaps), row_length(model, cuts.depth)
+    busy, idle = np.empty(length), np.empty(length)
+    size = max(count, len(model.initial)) + length + 3 * _LANES
+    weights, updated, padded = np.zeros(size), np.zeros(size), np.zeros(size)
+    largest, first_empty = _begin(model.initial, count, weights)
     total, negligible = 0.0, math.exp(-cuts.depth)
     for index in range(count):
-        _record(history, index, weights, top)
-        if index >= unreachable and weights[0] < max(cuts.swamped, _UNDERFLOW):
-            if not cuts.swamped:
+        _record(history, index, weights, largest)
+        # Before gap `first_empty`, those present at the start cannot all have left.
+        if index >= first_empty and weights[0] < max(cuts.least_empty, _UNDERFLOW):
+            if not cuts.least_empty:
                 return np.nan
+            # The server never rests again, so every later gap is a service.
             for later in range(index, count):
                 total += log_density(model.law, model.gaps[later])
             return total
         joining, log_busy, log_idle = transitions(model, index, cuts.depth, busy, idle)
         log_idle += math.log(weights[0])
         occupied = 0.0
-        for j in range(top):
+        for j in range(largest):
             occupied += weights[j + 1]
         log_busy += math.log(occupied)
         scale = max(log_busy, log_idle)
@@ -135,22 +162,22 @@ def forward(model: Model, cuts: Cuts, history: History) -> float:
             return -np.inf
         from_busy, from_idle = math.exp(log_busy - scale), math.exp(log_idle - scale)
         total += scale + math.log(from_busy + from_idle)
-        serving = top if from_busy > 0 else 0
-        top = max(serving, 1) + joining - 2
-        for j in range(top + 2 * _LANES):
-            ahead[j] = 0.0
-        if serving:
+        busy_states = largest if from_busy > 0 else 0
+        largest = max(busy_states, 1) + joining - 2
+        for j in range(largest + 2 * _LANES):
+            updated[j] = 0.0
+        if busy_states:
             share = from_busy / (from_busy + from_idle) / occupied
-            for j in range(serving + _LANES):
-                padded[j + _LANES - 1] = weights[j + 1] * share if j < serving else 0.0
-            _convolve(padded, serving, busy, joining, ahead)
+            for j in range(busy_states + _LANES):
+                padded[j + _LANES - 1] = weights[j + 1] * share if j < busy_states else 0.0
+            _convolve(padded, busy_states, busy, joining, updated)
         for k in range(joining):
-            ahead[k] += idle[k] * (from_idle / (from_busy + from_idle))
-        while top > count - index - 1 or (top > 0 and ahead[top] < negligible):
+            updated[k] += idle[k] * (from_idle / (from_busy + from_idle))
+        while largest > count - index - 1 or (largest > 0 and updated[largest] < negligible):
             # Only the upper tail is ever cut, and its weight moves down rather than being lost.
-            ahead[top - 1] += ahead[top]
-            top -= 1
-        weights, ahead = ahead, weights
+            updated[largest - 1] += updated[largest]
+            largest -= 1
+        weights, updated = updated, weights
     return total
 
 
@@ -166,11 +193,12 @@ def _begin(initial: np.ndarray, count: int, weights: np.ndarray) -> tuple[int, i
 
 
 @kernel
-def _record(history: History, index: int, weights: np.ndarray, top: int) -> None:
+def _record(history: History, index: int, weights: np.ndarray, largest: int) -> None:
+    """Keep the filter before this gap, or only its length, as `history` has room for."""
     if len(history.offsets):
-        history.offsets[index + 1] = history.offsets[index] + top + 1
+        history.offsets[index + 1] = history.offsets[index] + largest + 1
     if len(history.weights):
-        for j in range(top + 1):
+        for j in range(largest + 1):
             history.weights[history.offsets[index] + j] = weights[j]
 
 
@@ -178,7 +206,11 @@ def _record(history: History, index: int, weights: np.ndarray, top: int) -> None
 def _convolve(
     padded: np.ndarray, length: int, taps: np.ndarray, count: int, out: np.ndarray
 ) -> None:
-    """Add a convolution to `out`, eight taps at a time so that each store does more work."""
+    """Add a convolution: out[n] += Σ_k taps[k] x[n - k].
+
+    `padded` holds the `length` values of x after `_LANES - 1` zeros. The `count` taps are taken
+    eight at a time, so that each store does more work.
+    """
     for first in range(0, count, _LANES):
         a, b, c, d = taps[first], taps[first + 1], taps[first + 2], taps[first + 3]
         e, f, g, h = taps[first + 4], taps[first + 5], taps[first + 6], taps[first + 7]
@@ -191,42 +223,50 @@ def _convolve(
 
 @kernel
 def forward_in_logs(model: Model, depth: float) -> float:
-    """The same pass on logarithms: many times slower, but nothing can underflow."""
-    count, room = len(model.gaps), row_room(model, depth)
-    size = max(count, len(model.initial)) + room
-    weights, ahead, busy = np.zeros(size), np.empty(size), np.empty(room)
-    top, _ = _begin(model.initial, count, weights)
-    for j in range(top + 1):
+    """The recursion of `forward` on logarithms: many times slower, but nothing can underflow.
+
+    The weights are never divided by c. After the last gap all backlogs share one state, whose
+    weight is therefore the likelihood.
+    """
+    count, length = len(model.gaps), row_length(model, depth)
+    size = max(count, len(model.initial)) + length
+    weights, updated, busy = np.zeros(size), np.empty(size), np.empty(length)
+    largest, _ = _begin(model.initial, count, weights)
+    for j in range(largest + 1):
         weights[j] = math.log(weights[j])
     for index in range(count):
-        gap, left = model.gaps[index], count - index - 1
+        gap, to_come = model.gaps[index], count - index - 1
         expected, tabled = model.arrival_rate * gap, model.law.family == TABLE
-        joining = reach(expected, depth)
-        log_busy = model.table[index, 0] if tabled else log_density(model.law, gap)
-        ahead[: top + joining] = -np.inf
+        joining = poisson_terms(expected, depth)
+        log_busy = model.table[index, LOG_DENSITY] if tabled else log_density(model.law, gap)
+        updated[: largest + joining] = -np.inf
         for k in range(joining):
             poisson = k * math.log(expected) - expected - math.lgamma(k + 1.0)
-            moment = model.table[index, 1 + k] if tabled else log_moment(model.law, gap, float(k))
+            if tabled:
+                moment = model.table[index, LOG_MOMENTS + k]
+            else:
+                moment = log_moment(model.law, gap, float(k))
             term = weights[0] + math.log(model.arrival_rate) + moment + poisson
-            ahead[min(k, left)] = _log_add(ahead[min(k, left)], term)
-            if k <= left:
+            updated[min(k, to_come)] = _log_add(updated[min(k, to_come)], term)
+            if k <= to_come:
                 busy[k] = log_busy + poisson
             else:
-                busy[left] = _log_add(busy[left], log_busy + poisson)
-        for j in range(top):
-            for k in range(min(joining, left + 1)):
-                state = min(j + k, left)
-                ahead[state] = _log_add(ahead[state], weights[j + 1] + busy[k])
-        top, peak = min(top + joining - 1, left), -np.inf
-        for j in range(top + 1):
-            peak = max(peak, ahead[j])
-        while top > 0 and not ahead[top] > peak - depth:
-            top -= 1
-        weights, ahead = ahead, weights
+                busy[to_come] = _log_add(busy[to_come], log_busy + poisson)
+        for j in range(largest):
+            for k in range(min(joining, to_come + 1)):
+                state = min(j + k, to_come)
+                updated[state] = _log_add(updated[state], weights[j + 1] + busy[k])
+        largest, peak = min(largest + joining - 1, to_come), -np.inf
+        for j in range(largest + 1):
+            peak = max(peak, updated[j])
+        while largest > 0 and not updated[largest] > peak - depth:
+            largest -= 1
+        weights, updated = updated, weights
     return weights[0]
 
 
 @kernel
 def _log_add(a: float, b: float) -> float:
+    """log(exp(a) + exp(b)). A term 40 e-folds below the other is lost in rounding anyway."""
     high, low = max(a, b), min(a, b)
     return high + math.log1p(math.exp(low - high)) if low > high - 40 else high

@@ -16,7 +16,7 @@ from qlib.mg1._exact.forward import (
     Model,
     forward,
     forward_in_logs,
-    reach,
+    poisson_terms,
 )
 from qlib.mg1._exact.moments import NO_TABLE
 from qlib.mg1._exact.quadrature import moment_table
@@ -28,7 +28,7 @@ _DEEPEST_PLAIN = 300
 
 
 def log_likelihood(
-    interdepartures: Any,
+    log: Any,
     arrival_rate: float,
     service: Any,
     *,
@@ -38,7 +38,7 @@ def log_likelihood(
     """The log density of the gaps, with every arrival time summed out; good to 1e-7.
 
     Args:
-        interdepartures: As for `fit`. The gaps are taken as exact, so none may be zero.
+        log: As for `fit`. The gaps are taken as exact, so none may be zero.
         arrival_rate: λ, the paper's θ3.
         service: Any frozen continuous scipy.stats distribution on the positive line.
         start: As for `fit`.
@@ -46,7 +46,7 @@ def log_likelihood(
     Returns:
         The log likelihood, which is -inf if the gaps are impossible under this service law.
     """
-    record = read_record(interdepartures, start, unit=unit)
+    record = read_record(log, start, unit=unit)
     rate, service = positive("arrival_rate", arrival_rate), checked("service", service)
     refuse_zeros(record.gaps)
     if rate * record.gaps.max() > _MOST_EXPECTED:
@@ -65,7 +65,7 @@ def _one_period(gaps: np.ndarray, initial: np.ndarray, rate: float, service: Any
     def model(depth: float) -> Model:
         if law is not None:
             return Model(gaps, initial, rate, law, NO_TABLE)
-        table = moment_table(service, gaps, reach(rate * gaps.max(), depth))
+        table = moment_table(service, gaps, poisson_terms(rate * gaps.max(), depth))
         if np.isnan(table).any() or (table == np.inf).any():
             raise QlibError(
                 "The service density is infinite or undefined at one of the gaps, or below it. "

@@ -9,20 +9,24 @@ import math
 import numpy as np
 
 from qlib._core.jit import kernel
-from qlib._queueing.laws import (
-    GAMMA,
-    LOG_ROOT_TWO_PI,
-    UNIFORM,
-    WEIBULL,
-    Law,
-)
+from qlib._queueing.laws import GAMMA, LOG_ROOT_TWO_PI, UNIFORM, WEIBULL, Law
 
 NO_TABLE = np.empty((0, 0))
+# A table's columns: log m_k is in column LOG_MOMENTS + k.
+LOG_DENSITY, LOG_MOMENTS = range(2)
 
 
 @kernel
 def log_moment(law: Law, gap: float, order: float) -> float:
-    """log m_order(gap)."""
+    """log m_k(y), for k = `order` and y = `gap`, by direct integration of each density.
+
+    With shape a, z = y / scale and L(p, x) = ∫ u^(p - 1) exp(-x u) du over 0 < u < 1:
+
+        uniform on (A, B)   (t^(k + 1) - A^(k + 1)) / ((k + 1) (B - A) y^k), where t = min(y, B)
+        gamma               z^a L(a + k, z) / Γ(a)
+        Weibull             z^a L(1 + k / a, z^a)
+        lognormal           z^-k exp((k a)² / 2) Φ(log(z) / a - k a)
+    """
     if law.family == UNIFORM:
         if gap <= law.first:
             return -np.inf
@@ -41,10 +45,15 @@ def log_moment(law: Law, gap: float, order: float) -> float:
 
 @kernel
 def moment_ratios(law: Law, gap: float, log_g: float, count: int, ratios: np.ndarray) -> float:
-    """Put m_k / m_0 in `ratios[:count]` and return log m_0; by recurrence where there is one."""
+    """Put m_k / m_0 in `ratios[:count]` and return log m_0; by recurrence where there is one.
+
+    For the gamma law with shape a and x = y / scale, integration by parts gives
+    (a + k) m_k = y g(y) + x m_(k+1). It is run downwards in k for small x and upwards for large x,
+    so that nothing cancels. The other branches are `log_moment`'s formulas with their common
+    factors taken out. `log_g` is log g(y).
+    """
     shape, x = law.first, gap / law.second
     ratios[0] = 1.0
-    # For the gamma law (shape + k) m_k = y g(y) + x m_(k+1), run whichever way does not cancel.
     if law.family == GAMMA and x <= shape + min(count, 500):
         moment = _gamma_series(shape + count, x)
         for k in range(count - 1, -1, -1):
@@ -80,6 +89,8 @@ def moment_ratios(law: Law, gap: float, log_g: float, count: int, ratios: np.nda
 def _log_lower_gamma(power: float, log_x: float) -> float:
     """The log of ∫ u^(power - 1) exp(-x u) du over 0 < u < 1.
 
+    That is γ(power, x) / x^power, with γ the lower incomplete gamma function. Far above `power`,
+    γ is Γ(power) to within rounding; otherwise the integral is exp(-x) times `_gamma_series`.
     SciPy's compiled gammainc cannot be cached by numba, and it underflows where this is needed.
     """
     x = math.exp(log_x)
@@ -101,6 +112,7 @@ def _gamma_series(power: float, x: float) -> float:
 
 @kernel
 def _log_normal_cdf(z: float) -> float:
+    """log Φ(z). Where erfc would underflow, Φ(z) = φ(z) / |z| × (1 - 1/z² + 3/z⁴ - 15/z⁶ ...)."""
     if z > -35:
         return math.log(0.5 * math.erfc(-z / math.sqrt(2)))
     u = 1 / (z * z)

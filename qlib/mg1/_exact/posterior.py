@@ -55,7 +55,7 @@ class Posterior:
             self.bounds[1] = (self.bounds[1][0], min(self.bounds[1][1], gaps.min()))
             if record.start == "empty" and len(gaps) >= 5 * len(record.periods):
                 self.polynomials = [UniformLikelihood(part) for part in record.periods]
-        # Paths that empty after being swamped are far likelier at a lower arrival rate, so they
+        # Paths that empty after a very long queue are far likelier at a lower arrival rate, so they
         # can be dropped at this one, provided that the prior allows the lower rate.
         rate = 1 / gaps.mean()
         allowed = priors["arrival_rate"].log_density(np.array([rate]))[0] + math.log(rate) > -10
@@ -91,6 +91,18 @@ class Posterior:
             log_prior = log_prior + prior.log_density(value)
         return np.column_stack([values[0], *law]), log_prior
 
+    def pack(self, points: np.ndarray) -> np.ndarray:
+        """The positions of rows as `unpack` gives them."""
+        rate, first, second = points.T
+        if self.family == UNIFORM:
+            values = (rate, first, second if self.by_maximum else second - first)
+            return np.column_stack(list(map(_unbounded, values, self.bounds)))
+        log_load = np.log(rate) + log_power_mean(self.family, first, second, 1)
+        columns = [np.log(rate) - np.maximum(log_load, 0), log_load]
+        return np.column_stack(
+            [*columns, np.log(first)] if "service_cv" in self.priors else columns
+        )
+
     def log_likelihood(self, points: np.ndarray) -> np.ndarray:
         """At rows as `unpack` gives them."""
         values = np.full(len(points), 0.0 if self.polynomials else np.nan)
@@ -108,12 +120,12 @@ class Posterior:
         count, uniform = len(self.periods.gaps), self.family == UNIFORM
         start = self._start()
         self._deepen(start)
-        start, swamped = self._raise_rate(start)
+        start, overloaded = self._raise_rate(start)
         sharp, smooth = min(1.0, 2 / math.sqrt(count)), count > LONG and "service_cv" in self.priors
         if uniform:
             start, share = self._prefer_maximum(start)
             scale = [
-                sharp if count > LONG and not swamped else 1.0,
+                sharp if count > LONG and not overloaded else 1.0,
                 1.0,
                 share * min(1, 100 / count),
             ]
@@ -191,29 +203,30 @@ class Posterior:
 
 
 class ExactChain(Metropolis):
-    """A `Chain` of the named parameters, with "position" and "log_likelihood"."""
+    """A `Chain` of the named parameters, with "log_likelihood"."""
 
     log_density: Posterior
 
     def advance(self, steps: int) -> dict[str, np.ndarray]:
         """The next draws."""
         draws = super().advance(steps)
-        points, log_prior = self.log_density.unpack(draws["position"])
+        points, log_prior = self.log_density.unpack(draws.pop("position"))
         draws["log_likelihood"] = draws.pop("log_density") - log_prior
         return {**named(self.log_density.service, *points.T.copy()), **draws}
 
 
 @kernel
 def _passes(periods: _Periods, family: int, points: np.ndarray, cuts: Cuts) -> np.ndarray:
+    """The log likelihood at each row of `points`: the sum of `forward` over the periods."""
     values = np.zeros(len(points))
     # Global arrays would be typed as read-only, and `forward` would be compiled a second time.
     table = np.empty((0, 0))
     history = History(np.empty(0, np.int64), np.empty(0))
     for row in range(len(points)):
-        law = Law(family, points[row, 1], points[row, 2])
+        rate, law = points[row, 0], Law(family, points[row, 1], points[row, 2])
         for period in range(len(periods.edges) - 1):
             gaps = periods.gaps[periods.edges[period] : periods.edges[period + 1]]
-            model = Model(gaps, periods.initial, points[row, 0], law, table)
+            model = Model(gaps, periods.initial, rate, law, table)
             values[row] += forward(model, cuts, history)
     return values
 

@@ -27,7 +27,7 @@ _COARSE = _clenshaw_curtis(8)[1]
 
 
 def moment_table(service: Any, gaps: np.ndarray, orders: int) -> np.ndarray:
-    """A row per gap: log g(y), then log m_k(y) for k below `orders` (see `_moments`)."""
+    """A row per gap: log g(y), then log m_k(y) for k below `orders` (see `moments.py`)."""
     if len(gaps) * orders > _MOST_CELLS:
         raise QlibError(
             "There are too many gaps, or too many arrivals in the longest, to integrate this "
@@ -95,7 +95,11 @@ def _accumulate(
     below: float,
     orders: int,
 ) -> np.ndarray:
-    """Running sums of the panels' moments, read off at each gap; `below` is the mass near 0."""
+    """Running sums of the panels' moments, read off at each gap; `below` is the mass near 0.
+
+    y^k m_k(y) is the sum of mass × s^k over the nodes s of all panels up to y. Within a panel, s is
+    taken as a share of the right edge, so that no power overflows. Returns log m_k as (gap, k).
+    """
     table = np.empty((len(gaps), orders))
     running, sums = np.full(orders, -np.inf), np.empty(orders)
     running[0], row = below, 0

@@ -68,6 +68,7 @@ class UniformLikelihood:
 
 @kernel
 def _polynomials(gaps: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The arrays of `Runs`: the `_volume` of each run, and of each beginning of the last run."""
     units, closed = np.empty(len(edges) - 1), np.zeros(len(gaps))
     for run in range(len(units)):
         first, stop = edges[run], edges[run + 1]
@@ -83,14 +84,21 @@ def _polynomials(gaps: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.nd
 
 @kernel
 def _volume(spacings: np.ndarray, unit: float, coefficients: np.ndarray) -> None:
-    """Integrate out the arrivals from last to first, given the spacings between their deadlines."""
+    """Integrate out the arrivals from last to first, given the spacings between their deadlines.
+
+    Let V(t) be the volume of the ordered arrival times of a run's later customers, when the one
+    before them came t ahead of their own deadline. For the last customer V = 1. One customer
+    earlier, with d the spacing of the two deadlines, V becomes the integral of V(s) over
+    0 < s < t + d. In the basis t^k / k!, integrating moves each coefficient up one place, and
+    the shift by d convolves them with d^k / k!.
+    """
     powers, previous = np.ones(len(spacings) + 1), np.empty(len(spacings))
     coefficients[0] = 1.0
     for degree in range(1, len(spacings) + 1):
         for k in range(degree):
             previous[k] = coefficients[k]
             powers[k + 1] = powers[k] * spacings[len(spacings) - degree] / (unit * (k + 1))
-        # Move the origin back to the previous deadline, then integrate once.
+        # Integrate once, and move the origin back to the previous deadline.
         for k in range(degree + 1):
             total = 0.0
             for j in range(max(k - 1, 0), degree):
@@ -102,6 +110,12 @@ def _volume(spacings: np.ndarray, unit: float, coefficients: np.ndarray) -> None
 def _evaluate(
     gaps: np.ndarray, runs: Runs, points: np.ndarray, rows: np.ndarray, values: np.ndarray
 ) -> None:
+    """Put the log likelihood of these `rows` of `points` in `values`, where rounding allows.
+
+    It is range^-n × Π (λ^length × volume) × exp(-λ t) × `_chance_in_time`. The product is over all
+    runs but the last, and t is the earliest time at which the last run's first customer can come.
+    This is Shestopaloff and Neal's equation 14, less the prior, integrated over the arrival times.
+    """
     count, first = len(gaps), runs.edges[-2]
     elapsed, powers = gaps[: first + 1].sum(), np.empty(count - first)
     for row in rows:
@@ -129,7 +143,11 @@ def _evaluate(
 def _chance_in_time(
     gaps: np.ndarray, runs: Runs, rate: float, width: float, powers: np.ndarray
 ) -> float:
-    """The chance that Poisson arrivals, from `width` before the first deadline, meet them all."""
+    """The chance that Poisson arrivals, from `width` before the first deadline, meet them all.
+
+    The first arrival is late with chance exp(-λ width). The first to be late is the one after j
+    others with chance λ^j × (the volume of those j) × exp(-λ t), where t is its deadline.
+    """
     unit, last = runs.units[-1], runs.last
     chance, time = -math.expm1(-rate * width), width
     power, log_rate = 1.0, math.log(rate * unit)

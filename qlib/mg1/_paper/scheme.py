@@ -8,7 +8,7 @@ import numpy as np
 from qlib._core.errors import QlibError, positive, whole
 from qlib._core.tasks import checkpoint
 from qlib._queueing.laws import named
-from qlib.mg1._paper.updates import State, Steps, Target, iterate
+from qlib.mg1._paper.updates import SHORTEST, WIDTH, State, Steps, Target, iterate
 from qlib.mg1._prior import Marginal
 
 UPDATES = ("metropolis", "shift", "range", "rate")
@@ -69,7 +69,9 @@ class PaperChain:
         self.scheme = scheme or Scheme(metropolis_sd=(0, 0, 0), metropolis_updates=16, thin=10)
         self.steps = steps_of(self.scheme, len(gaps))
         eta = _start(gaps, *ordered)
-        self.state = State(eta, self.target.departures[1:] - eta[0], np.zeros(4, np.int64))
+        self.state = State(
+            eta, self.target.departures[1:] - eta[SHORTEST], np.zeros(len(UPDATES), np.int64)
+        )
 
     @property
     def acceptance(self) -> np.ndarray:
@@ -106,16 +108,17 @@ class PaperChain:
 
     def _tune(self) -> None:
         """Steer each update to the acceptance rates that the paper reports, about a quarter."""
-        count, width = len(self.target.gaps), self.state.eta[1]
+        count, width = len(self.target.gaps), self.state.eta[WIDTH]
         sizes = np.array([1.0, width / count, 1 / count, 1 / count])
         for done in range(60):
-            width += (self.state.eta[1] - width) / (1 + done / 4)
-            sd = sizes[0] * np.array([width / count, width / count, count**-0.5])
+            width += (self.state.eta[WIDTH] - width) / (1 + done / 4)
+            metropolis, shift, log_range, log_rate = sizes
+            sd = metropolis * np.array([width / count, width / count, count**-0.5])
             self.steps = self.steps._replace(
                 metropolis_sd=(sd[0], sd[1], sd[2]),
-                shift_sd=sizes[1],
-                log_range_scale=sizes[2],
-                log_rate_scale=sizes[3],
+                shift_sd=shift,
+                log_range_scale=log_range,
+                log_rate_scale=log_rate,
             )
             self._forget()
             self._discard(150)

@@ -1,0 +1,143 @@
+"""Weighing service families, or finished fits, by their evidence."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qlib._core.errors import QlibError, one_of
+from qlib._core.fit import Estimate, Fit, expect
+from qlib._core.notes import Note, warn
+from qlib._core.tasks import map_tasks, resolve_seed
+from qlib._inference.evidence import bridge_sampling, comparison
+from qlib._queueing.laws import CODES
+from qlib._time.windows import Hours, Periods
+from qlib.mg1._cautions import refuse_impossible, warnings_for
+from qlib.mg1._exact.posterior import CHEAP, Posterior
+from qlib.mg1._gaps import Record, read_record, unrounded
+from qlib.mg1._hidden import parameters, record_of
+from qlib.mg1._inference import by_likelihood
+from qlib.mg1._prior import Marginal, Prior, priors_of, resolve
+
+_UNMIXED = Note("The chains have not mixed. Raise `draws`.", "not_converged")
+
+
+def log_evidence(fit: Fit, *, seed: int | None = None) -> Estimate:
+    """The log density of the gaps under the fit's family and prior, and its Monte Carlo error.
+
+    It comes from bridge sampling on the exact likelihood, whichever sampler made the fit. It is a
+    density in the fit's unit of time, so only fits in one unit can be compared.
+    """
+    priors = priors_of(expect(fit, "mg1").info, record_of(fit).gaps.mean())
+    evidence = _bridged(fit, priors, resolve_seed(seed))
+    if not fit.converged:
+        _warn_of(fit.info["service"], _UNMIXED)
+    return evidence
+
+
+def compare(
+    log: Any,
+    services: Sequence[str] = tuple(CODES),
+    prior: Prior | None = None,
+    *,
+    start: str | int | None = None,
+    resolution: float | str | None = None,
+    hours: Hours | None = None,
+    windows: Periods | None = None,
+    unit: str = "min",
+    draws: int | None = None,
+    chains: int = 4,
+    seed: int | None = None,
+    progress: bool = True,
+    executor: Executor | None = None,
+) -> pd.DataFrame:
+    """A table by service family of log_evidence, its Monte Carlo error, and probability.
+
+    Args:
+        log: As for `fit`, and then each of `services` is fitted, with the other arguments as for
+            `fit`. Or finished fits of one log: a list, or a dict whose keys name the rows.
+        prior: Each family takes from it the entries that apply to it.
+    """
+    listed = [services] if isinstance(services, str) else list(services)
+    run = partial(map_tasks, label="comparing", progress=progress, executor=executor)
+    if _holds_fits(log):
+        settings = (prior, start, resolution, hours, windows, draws)
+        if any(s is not None for s in settings) or (listed, unit, chains) != ([*CODES], "min", 4):
+            raise QlibError(
+                "Finished fits are compared as they are. Leave out `services`, `prior` and the "
+                "other settings of a fit, or give the log in place of the fits."
+            )
+        fits = _of_one_log(log)
+        found = run(partial(log_evidence, seed=resolve_seed(seed)), list(fits.values()))
+        heading = "fit" if isinstance(log, Mapping) else "service"
+        return comparison(dict(zip(fits, found, strict=True)), heading)
+    record = read_record(log, start, unit=unit, hours=hours, windows=windows)
+    record = unrounded(record, resolution)
+    names = list(dict.fromkeys(one_of("service", name, CODES) for name in listed))
+    if not names:
+        raise QlibError(f"Give at least one service family to compare: {', '.join(CODES)}.")
+    for name in names:
+        refuse_impossible(record, resolve(prior, name, record.gaps.mean())[0])
+    results = run(partial(_fit_and_weigh, record, prior, draws, chains, resolve_seed(seed)), names)
+    evidence = {}
+    for name, (estimate, doubts) in zip(names, results, strict=True):
+        evidence[name] = estimate
+        for doubt in doubts:
+            _warn_of(name, doubt)
+    return comparison(evidence, "service")
+
+
+def _holds_fits(log: Any) -> bool:
+    items = log.values() if isinstance(log, Mapping) else log
+    if not isinstance(log, Mapping | list | tuple):
+        items = [log]
+    return any(isinstance(item, Fit) for item in items)
+
+
+def _of_one_log(given: Any) -> dict[Any, Fit]:
+    """The fits by the name of their row, once it is sure that they saw the same gaps."""
+    if isinstance(given, Mapping):
+        fits = {name: expect(fit, "mg1") for name, fit in given.items()}
+    else:
+        listed = [given] if isinstance(given, Fit) else given
+        fits = {expect(fit, "mg1").info["service"]: fit for fit in listed}
+        if len(fits) < len(listed):
+            raise QlibError(
+                "Two of these fits have the same service family. Name them in a dict, such as "
+                '{"weak prior": first, "informed": second}.'
+            )
+    first, *others = (fit.data[["gap", "period"]] for fit in fits.values())
+    if not all(first.equals(other) for other in others):
+        raise QlibError(
+            "These fits are of different data, so their evidence cannot be compared. Fit one log "
+            "with the same `unit`, `resolution`, `hours` and `windows` each time."
+        )
+    return fits
+
+
+def _fit_and_weigh(
+    record: Record, prior: Prior | None, draws: int | None, chains: int, seed: int, service: str
+) -> tuple[Estimate, list[Note]]:
+    priors = resolve(prior, service, record.gaps.mean())[0]
+    running = {"draws": draws, "chains": chains, "seed": seed, "progress": False, "executor": None}
+    fit = by_likelihood(record, service, priors, running)
+    unmixed = [] if fit.converged else [_UNMIXED]
+    return _bridged(fit, priors, seed), [*warnings_for(fit, priors), *unmixed]
+
+
+def _bridged(fit: Fit, priors: dict[str, Marginal], seed: int) -> Estimate:
+    record = record_of(fit)
+    posterior = Posterior(record, fit.info["service"], priors)
+    posterior.chains()  # This settles the scales and the trimming, as it does before a fit.
+    rates, laws = parameters(fit, None)
+    positions = posterior.pack(np.column_stack([rates, [law[1:] for law in laws]]))
+    by_chain = positions.reshape(fit.posterior.sizes["chain"], fit.posterior.sizes["draw"], -1)
+    points = 2000 if len(record.gaps) <= CHEAP else 400
+    return bridge_sampling(posterior, by_chain, np.random.default_rng(seed), points)
+
+
+def _warn_of(service: str, note: Note) -> None:
+    warn(Note(f"For {service} service: {note}", note.code, note.severity))
