@@ -165,7 +165,7 @@ plt.show()
 
 # %%
 tasks, services = network.simulate(
-    pharmacy, arrival_rate=arrival_rate, service_rate=rates, tasks=100, observed=0.5, seed=seed
+    pharmacy, arrival_rate=arrival_rate, service_rate=rates, customers=100, observed=0.5, seed=seed
 )
 options = {"services": services, "observed": 0.5, "chains": 2, "seed": seed}
 sampled = network.fit(tasks, pharmacy, method="auxiliary", p=p, draws=3000, **options)

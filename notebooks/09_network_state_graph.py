@@ -95,7 +95,7 @@ plt.show()
 
 # %%
 long_log, _ = network.simulate(
-    hospital, arrival_rate=arrival_rate, **values, tasks=tasks, seed=seed
+    hospital, arrival_rate=arrival_rate, **values, customers=tasks, seed=seed
 )
 graph = network.StateGraph(long_log, hospital).sizes()
 # Without the rule a busy stretch can outgrow the budget, so compare on the quieter ones.

@@ -39,7 +39,7 @@ options = {"chains": 2, "seed": seed}
 # %%
 truth = [0.2, 0.5]
 log = network.simulate(
-    network.tandem(), arrival_rate=0.12, service_rate=truth, tasks=tandem_tasks, seed=seed
+    network.tandem(), arrival_rate=0.12, service_rate=truth, customers=tandem_tasks, seed=seed
 )
 tandem = network.fit(log.tasks, network.tandem(), **options)
 pair = tandem["service_rate"].to_numpy().reshape(-1, 2)
@@ -82,7 +82,7 @@ plt.show()
 # %% tags=["nbval-ignore-output"]
 truth = np.array([[0.3, 0.25, 0.2], [0.7, 0.5, 0.3], [1.5, 1.2, 0.8]])
 values = {"arrival_rate": [0.08, 0.06, 0.04], "service_rate": truth, "observed": 0.5}
-tasks, services = network.simulate(bottleneck, **values, tasks=bottleneck_tasks, seed=seed)
+tasks, services = network.simulate(bottleneck, **values, customers=bottleneck_tasks, seed=seed)
 fit = network.fit(tasks, bottleneck, services, observed=0.5, **options)
 
 table = fit.summary("service_rate", level=0.95)[["mean", "sd", "lower", "upper"]]
@@ -256,13 +256,13 @@ assert loads.loc[2, "p_bottleneck"] > 0.99
 # %% tags=["nbval-ignore-output"]
 cases = {
     "as now": {},
-    "more requests": {"arrivals": 1.5},
-    "more requests, faster buffer": {"arrivals": 1.5, "speed": {1: 2}},
-    "more requests, second doctor": {"arrivals": 1.5, "servers": {2: 2}},
+    "more requests": {"demand": 1.5},
+    "more requests, faster buffer": {"demand": 1.5, "speed": {1: 2}},
+    "more requests, second doctor": {"demand": 1.5, "servers": {2: 2}},
 }
 stay = pd.DataFrame(
     {
-        name: network.predict(fit, **change, draws=40, tasks=10_000, seed=seed)["mean_stay"]
+        name: network.predict(fit, **change, draws=40, customers=10_000, seed=seed)["mean_stay"]
         for name, change in cases.items()
     }
 )
