@@ -11,7 +11,6 @@ ENV := .venv
 endif
 PY := $(ENV)/bin/python
 READY := $(ENV)/.qlib
-KERNELS := $(shell grep -rl --include='*.py' 'qlib._core.jit' qlib)
 # Tests and notebooks run side by side, and a thread pool in each would only fight the others.
 QUIET := QLIB_PROGRESS=0 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
@@ -20,10 +19,10 @@ QUIET := QLIB_PROGRESS=0 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{ printf "make %-12s %s\n", $$1, $$2 }'
 
-report: $(READY)-run $(READY)-kernels ## Write a report: [NOTEBOOK=calls] [DATA=log.csv] [PARAMS="name=value ..."]
+report: $(READY)-run ## Write a report: [NOTEBOOK=calls] [DATA=log.csv] [PARAMS="name=value ..."]
 	@$(PY) -m qlib report "$(NOTEBOOK)" $(if $(DATA),--data "$(DATA)") $(if $(PARAMS),-p $(PARAMS))
 
-test: lint $(READY)-kernels ## Lint, check types, run the tests and re-run every notebook
+test: lint ## Lint, check types, run the tests and re-run every notebook
 	$(QUIET) $(PY) -m pytest -q -n $(JOBS) --dist loadgroup tests
 	$(QUIET) $(PY) -m pytest -q -n $(JOBS) --dist loadscope notebooks \
 		--nbval --nbval-current-env --nbval-sanitize-with notebooks/sanitize.cfg
@@ -33,19 +32,19 @@ lint: $(READY)-test ## Only ruff and mypy
 	$(PY) -m ruff format --check .
 	$(PY) -m mypy
 
-lab: $(READY)-lab $(READY)-kernels ## Open the notebooks in JupyterLab
+lab: $(READY)-lab ## Open the notebooks in JupyterLab
 	PATH="$(abspath $(ENV))/bin:$$PATH" $(PY) -m jupyterlab notebooks
 
-notebooks: $(READY)-run $(READY)-kernels ## Re-execute the notebooks from their .py sources: [ONLY=notebooks/06_slots.py]
+notebooks: $(READY)-run ## Re-execute the notebooks from their .py sources: [ONLY=notebooks/06_slots.py]
 	$(PY) tools/execute_notebooks.py $(ONLY)
 
 site: $(READY)-run ## Build the lessons into linked pages that read offline, in site/
 	$(PY) tools/build_site.py site
 
-bench: $(READY)-test $(READY)-kernels .peers/numpyro/.ready .peers/elfi/.ready ## Measure speed and memory: [ONLY=modulated]
+bench: $(READY)-test .peers/numpyro/.ready .peers/elfi/.ready ## Measure speed and memory: [ONLY=modulated]
 	$(QUIET) $(PY) -m benchmarks $(ONLY)
 
-calibrate: $(READY)-run $(READY)-kernels ## Simulation-based calibration of every sampler: [REPLICATES=1000]
+calibrate: $(READY)-run ## Simulation-based calibration of every sampler: [REPLICATES=1000]
 	$(QUIET) $(PY) tools/calibrate.py $(REPLICATES) $(ONLY)
 
 check-wheel: $(READY)-run ## Install a wheel outside the checkout and run every report: [FROM=git]
@@ -66,11 +65,6 @@ $(READY)-run: pyproject.toml | $(PY)
 
 $(READY)-test $(READY)-lab: $(READY)-%: $(READY)-run
 	$(PY) -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
-	@touch $@
-
-# numba does not notice when a kernel's callee changes in another file.
-$(READY)-kernels: $(KERNELS) | $(PY)
-	@find qlib -name '*.nb[ic]' -delete
 	@touch $@
 
 .peers/%/.ready: benchmarks/peers/%.txt

@@ -9,8 +9,10 @@ dependencies:
   - distributed>=2025.1
   - h5netcdf>=1.3
   - h5py>=3.10
+  - holidays>=0.60
   - hypothesis>=6.100
   - ipykernel>=6.29
+  - joblib>=1.4
   - jupyterlab>=4.2
   - jupytext>=1.16
   - matplotlib>=3.8
@@ -22,6 +24,7 @@ dependencies:
   - openpyxl>=3.1
   - pandas>=2.2
   - papermill>=2.6
+  - pooch>=1.8
   - pyarrow>=16
   - pytest>=8
   - pytest-xdist>=3.6

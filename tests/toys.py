@@ -3,7 +3,8 @@
 import numpy as np
 
 import qlib
-from qlib._core.fit import finish, labelled
+from qlib._core.checks import finish
+from qlib._core.fit import labelled
 from qlib._inference.chains import run_chains
 
 

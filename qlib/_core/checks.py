@@ -1,13 +1,14 @@
-"""`Checks`, the one result type of every model's `check`."""
+"""`Checks`, the one result type of every model's `check`, and the last step of every fit."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
 from qlib._core.errors import QlibError
-from qlib._core.notes import Note, Severity
+from qlib._core.fit import Fit, mixing_note, with_notes
+from qlib._core.notes import Note, Severity, misfits, warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -76,3 +77,20 @@ class Checks:
         if self._figure is None:
             raise QlibError("None of these checks has a picture. Read `summary()` instead.")
         return self._figure()
+
+
+def finish(fit: Fit, check: Callable[[Fit], Checks] | None = None, log: Any = None) -> Fit:
+    """Every model's last step: note, and warn of, whatever stands between the fit and trust.
+
+    That is any misfit in the reading of the `log`, any failure of the model's `check`, and chains
+    that have not mixed.
+    """
+    notes = [
+        *misfits(getattr(log, "attrs", {}).get("notes", ())),
+        *(check(fit).notes if check else ()),
+    ]
+    unmixed = [note] if (note := mixing_note(fit)) else []
+    fit = with_notes(fit, [*notes, *unmixed])
+    for note in (*misfits(fit.notes), *unmixed):
+        warn(note)
+    return fit

@@ -13,7 +13,7 @@ from qlib._core import storage
 from qlib._core.diagnostics import LEAST_ESS, MOST_R_HAT, ess_and_r_hat, mean_error
 from qlib._core.errors import QlibError, one_of, share, whole
 from qlib._core.files import PathLike
-from qlib._core.notes import Note, as_notes, misfits, warn
+from qlib._core.notes import Note, as_notes, misfits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -69,7 +69,7 @@ class Fit:
     @property
     def converged(self) -> bool:
         """Whether every quantity has an ESS of 400 or more and an R-hat of 1.01 or less."""
-        return _mixing_note(self) is None
+        return mixing_note(self) is None
 
     @property
     def trusted(self) -> bool:
@@ -166,15 +166,6 @@ def labelled(
     )
 
 
-def finish(fit: Fit) -> Fit:
-    """Every model's last step: note and warn if the chains have not mixed."""
-    note = _mixing_note(fit)
-    if note is None:
-        return fit
-    warn(note)
-    return with_notes(fit, [note])
-
-
 def with_notes(fit: Fit, notes: Iterable[Note]) -> Fit:
     """The same fit with more notes."""
     return replace(fit, notes=(*fit.notes, *notes))
@@ -199,7 +190,7 @@ def spread_draws(fit: Fit, draws: int | None) -> xr.Dataset:
     return picked.rename(pick="draw").transpose("draw", ...)
 
 
-def _mixing_note(fit: Fit) -> Note | None:
+def mixing_note(fit: Fit) -> Note | None:
     sizes = fit.posterior.sizes
     if sizes["draw"] < 8:
         return Note(

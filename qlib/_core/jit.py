@@ -9,12 +9,19 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from qlib._core.kernel_cache import cache_for
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _compiler(**options: Any) -> Callable[[Function], Function]:
-    compile_ = numba.njit(cache=True, nogil=True, error_model="numpy", **options)
-    return cast(Callable[[Function], Function], compile_)
+    def decorate(function: Function) -> Function:
+        compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+        if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
+            compiled._cache = cache_for(function)
+        return cast(Function, compiled)
+
+    return decorate
 
 
 kernel = _compiler()

@@ -88,10 +88,10 @@ def map_tasks(
 
 
 def cores() -> int:
-    """The number of cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """The number of cores that this process may use, within its affinity and any CPU quota."""
+    import joblib  # slow to import
+
+    return joblib.cpu_count()
 
 
 @cache

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from qlib._core.checks import finish
 from qlib._core.errors import QlibError, one_of
-from qlib._core.fit import Fit, finish, labelled
+from qlib._core.fit import Fit, labelled
 from qlib._core.notes import Note, warn
 from qlib._core.tasks import resolve_seed
 from qlib._inference.chains import run_chains

@@ -9,9 +9,10 @@ import numpy as np
 import xarray as xr
 
 from qlib._core import limits
+from qlib._core.checks import finish
 from qlib._core.diagnostics import LEAST_ESS
 from qlib._core.errors import one_of, whole
-from qlib._core.fit import Fit, finish, labelled
+from qlib._core.fit import Fit, labelled
 from qlib._core.notes import Note
 from qlib._inference.chains import Draws, run_chains
 from qlib._time.windows import Hours, Periods

@@ -12,7 +12,7 @@ NASTY = "<script>alert(1)</script> **{x}** $a$"
 
 def test_users_text_stays_text_on_a_page(monkeypatch, tmp_path):
     shown = []
-    monkeypatch.setattr(show, "display", lambda data, raw: shown.append(data))
+    monkeypatch.setattr("qlib.show._display.display", lambda data, raw: shown.append(data))
     file = tmp_path / "<img src=x>.csv"
     file.write_text("abc")
     show.text("**Queue** {name}", name=NASTY)

@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 
 from qlib._core import limits
+from qlib._core.checks import finish
 from qlib._core.errors import QlibError, one_of, positive, whole
-from qlib._core.fit import Fit, finish, labelled, with_notes
+from qlib._core.fit import Fit, labelled, with_notes
 from qlib._core.notes import Note, warn
 from qlib._inference.chains import Chain, Draws, run_chains
 from qlib._time.windows import Hours, Periods

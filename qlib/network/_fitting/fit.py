@@ -10,9 +10,10 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from qlib._core.checks import finish
 from qlib._core.errors import QlibError, one_of, positive, share, whole
 from qlib._core.files import PathLike
-from qlib._core.fit import Estimate, Fit, finish
+from qlib._core.fit import Estimate, Fit
 from qlib._core.notes import warn
 from qlib._core.tasks import generators, resolve_seed
 from qlib._inference.chains import run_chains

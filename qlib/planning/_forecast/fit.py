@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from qlib._core.checks import finish
 from qlib._core.errors import QlibError, whole
-from qlib._core.fit import Fit, finish, labelled
+from qlib._core.fit import Fit, labelled
 from qlib._core.notes import Note
 from qlib._core.tasks import checkpoint
 from qlib._inference.chains import Draws, run_chains

@@ -1,35 +1,23 @@
-"""Sentences and tables for notebooks and reports, in which the user's text stays text."""
+"""Sentences and tables, in which the user's text stays text."""
 
 import hashlib
 import html
 import platform
 import re
 import string
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from IPython.display import display
 
 from qlib._core.files import PathLike, write_csv
 from qlib._core.fit import Fit
 from qlib._core.version import __version__
+from qlib._core.words import number
 from qlib.logs import set_aside as rows_set_aside
-
-__all__ = [
-    "chance",
-    "interval",
-    "notes",
-    "number",
-    "provenance",
-    "save",
-    "set_aside",
-    "table",
-    "text",
-]
 
 
 def text(template: str, /, **values: Any) -> None:
@@ -47,28 +35,6 @@ def notes(sentences: Iterable[str]) -> None:
     if items:
         rows = "".join(f"<li>{_code(html.escape(item))}</li>" for item in items)
         _display(f'<ul class="qlib-notes">{rows}</ul>', "\n".join(items))
-
-
-def number(value: float, digits: int = 3) -> str:
-    """A number to `digits` significant figures, or in whole units if it is larger than that."""
-    if np.isnan(value):
-        return "–"
-    if np.isfinite(value) and abs(value) >= 10 ** (digits - 1):
-        return f"{value:,.0f}"
-    return f"{value:#.{digits}g}".rstrip(".") if value else "0"
-
-
-def chance(probability: float) -> str:
-    """A probability as a percentage that never rounds to a certainty."""
-    if not 0.01 <= probability <= 0.99:
-        return "over 99%" if probability > 0.99 else "under 1%"
-    return f"{probability:.0%}"
-
-
-def interval(draws: Any, form: Callable[[float], str] = number) -> str:
-    """The median of some draws and, in brackets, their central 90% interval."""
-    low, middle, high = map(form, np.quantile(draws, [0.05, 0.5, 0.95], method="inverted_cdf"))
-    return middle if low == high else f"{middle} ({low} to {high})"
 
 
 def table(
