@@ -2,6 +2,7 @@
 
 from qlib._core.words import chance, interval, number
 from qlib.show._display import notes, provenance, save, set_aside, table, text
+from qlib.show._reading import reading
 
 __all__ = [
     "chance",
@@ -9,6 +10,7 @@ __all__ = [
     "notes",
     "number",
     "provenance",
+    "reading",
     "save",
     "set_aside",
     "table",
