@@ -61,27 +61,27 @@ log = calls.example(seed) if data is None else qlib.read_log(data, **reading)
 settings = {name: globals()[name] for name in inspect.getfullargspec(calls.analyse).kwonlyargs}
 analysis = calls.analyse(log, **settings)
 ahead, steady, hidden = analysis.time_of_day, analysis.steady_load, analysis.states
-contents = analysis.contents
+contents, staffing = analysis.contents, analysis.staffing
 
 # %% [markdown]
 # ## The plan
 
 # %% tags=["nbval-ignore-output"]
 show.notes(analysis.plan_notes)
-if ahead and ahead.staffed:
-    daily = ahead.daily
+if staffing and staffing.staffed:
+    daily = staffing.daily
     show.text(
         "You need **{total:,.8g} agent-hours** on the phones {a.span}, with **{a.peak.agents} "
         "agents at the peak**, first on {a.peak.time:%A at %H:%M}. {a.promise}",
         total=round(daily["hours"].sum(), 1),
-        a=ahead,
+        a=staffing,
     )
     if shrinkage:
         paid = whole(daily["paid hours"].sum())
         show.text("With {s:.0%} shrinkage, schedule **{paid} paid hours**.", s=shrinkage, paid=paid)
     else:
         show.text("These are agents free to take calls. Set `shrinkage` for breaks and other work.")
-    planning.plot_plan(ahead.plan)
+    planning.plot_plan(staffing.plan)
     plt.show()
     totals = ahead.forecast["arrivals"].groupby("day").sum()
     table = daily.round(1).map("{:,.8g}".format)
@@ -90,10 +90,10 @@ if ahead and ahead.staffed:
     show.table(table.set_axis(daily.index.strftime("%a\u00a0%d\u00a0%b").rename(None)))
     if len(daily) > 1:
         show.text("The first day, in detail:")
-        planning.plot_plan(ahead.first_day)
+        planning.plot_plan(staffing.first_day)
         plt.show()
     show.text("Every interval of the plan is in the CSV file saved beside this page.")
-elif ahead and ahead.plan is not None:
+elif staffing:
     show.text("**No calls are expected on these days**, so they need no agents.")
 elif ahead:
     show.text(
@@ -106,13 +106,13 @@ elif ahead:
     plt.show()
 
 # %% tags=["nbval-ignore-output"]
-if ahead and ahead.schedules is not None:
+if staffing and staffing.schedules is not None:
     show.text(
         "**Why a calculator says otherwise.** It takes the expected calls as certain and meets the "
         "target on average, so a busy or unlucky interval falls short. Here is how each schedule "
         "fares over simulated days:"
     )
-    show.table(ahead.schedule_table)
+    show.table(staffing.schedule_table)
 if steady:
     show.text(
         "For a load like that of the log, **{s.needed} agents** are the fewest {s.promise} A plain "
@@ -231,7 +231,7 @@ if data is None and handling_time is None:
     # The example's truth is known, so the report can be held to it.
     estimate = ahead.fit["service_rate"] * 180 / contents.time_scale
     assert abs(estimate.mean() - 1) < 4 * estimate.std()
-    assert agent_cost is not None or (ahead.plan["chance"] >= probability).all()
+    assert agent_cost is not None or (staffing.plan["chance"] >= probability).all()
 
 # %% [markdown]
 # ## The rows of the log

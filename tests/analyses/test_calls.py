@@ -41,13 +41,13 @@ def codes(analysis):
 def test_a_dated_log_is_planned_by_time_of_day():
     log = mornings(6)
     analysis = calls.analyse(log, **QUICK, shrinkage=0.25)
-    ahead = analysis.time_of_day
+    ahead, staffing = analysis.time_of_day, analysis.staffing
     assert analysis.steady_load is None
     assert analysis.fit is ahead.fit
     assert set(analysis.files) == {"plan", "fit", "profile"}
-    assert (ahead.plan["chance"] >= 0.9).all()
-    assert ahead.daily["hours"].sum() == ahead.plan["agents"].sum() / 2
-    assert ahead.daily["paid hours"].sum() >= ahead.daily["hours"].sum() / 0.75
+    assert (staffing.plan["chance"] >= 0.9).all()
+    assert staffing.daily["hours"].sum() == staffing.plan["agents"].sum() / 2
+    assert staffing.daily["paid hours"].sum() >= staffing.daily["hours"].sum() / 0.75
     assert ahead.held_days == 2
     served = log[log["outcome"] == "served"]
     mean, low, high = analysis.states.duration("service")
@@ -74,7 +74,7 @@ def test_a_short_stretch_has_no_profile_unless_hours_are_given():
     log = mornings(2)
     log = log[log["arrival"].dt.hour < 11]
     assert "short stretches" in calls.analyse(log, **QUICK).no_profile
-    assert calls.analyse(log, **QUICK, hours="09:00-11:00").time_of_day.staffed
+    assert calls.analyse(log, **QUICK, hours="09:00-11:00").staffing.staffed
 
 
 def test_a_count_of_agents_parts_waiting_from_service():
@@ -85,14 +85,14 @@ def test_a_count_of_agents_parts_waiting_from_service():
     analysis = calls.analyse(log, **QUICK, servers=3)
     seconds = 60 / analysis.fit["service_rate"].mean()
     assert abs(seconds - HANDLING) < 4 * HANDLING / np.sqrt(len(log))
-    assert analysis.time_of_day.staffed
+    assert analysis.staffing.staffed
 
 
 def test_costs_replace_the_target():
     options = {"service_level": None, "agent_cost": 20, "abandonment_cost": 10}
-    ahead = calls.analyse(mornings(2), **QUICK, **options).time_of_day
-    assert f"least expected cost, {ahead.plan['cost'].sum():,.0f}" in ahead.promise
-    assert ahead.goal.target.service_level == 0.8
+    staffing = calls.analyse(mornings(2), **QUICK, **options).staffing
+    assert f"least expected cost, {staffing.plan['cost'].sum():,.0f}" in staffing.promise
+    assert staffing.goal.target.service_level == 0.8
 
 
 def test_a_log_without_arrivals_is_sent_to_the_departures_report():

@@ -12,9 +12,10 @@ from qlib._core.fit import Fit
 from qlib._core.notes import Note, as_notes
 from qlib.analyses.calls._contents import Contents, why_no_profile, why_no_states
 from qlib.analyses.calls._goal import Goal
+from qlib.analyses.calls._staffing import Staffing, staff_forecast
 from qlib.analyses.calls._states import States, compare_states
 from qlib.analyses.calls._steady_load import SteadyLoad, staff_steady_load
-from qlib.analyses.calls._time_of_day import TimeOfDay, plan_by_time_of_day
+from qlib.analyses.calls._time_of_day import TimeOfDay, forecast_by_time_of_day
 from qlib.logs import as_log
 
 _STATES, _STATES_IN_EXAMPLE = (1, 2, 3, 4), (1, 2, 3)
@@ -26,7 +27,8 @@ class Analysis:
 
     Attributes:
         contents: What the log holds, and the units in which to speak of it.
-        time_of_day: The forecast and plan for the days ahead.
+        time_of_day: The forecast of the days ahead.
+        staffing: The plan for those days, if anything says how long calls take.
         steady_load: The staffing of one steady load, where there is no `time_of_day`.
         states: The modulated queue, fitted call by call.
         no_profile, no_states: Why `time_of_day` or `states` is None, as a clause.
@@ -34,6 +36,7 @@ class Analysis:
 
     contents: Contents
     time_of_day: TimeOfDay | None
+    staffing: Staffing | None
     steady_load: SteadyLoad | None
     states: States | None
     no_profile: str | None
@@ -74,7 +77,7 @@ class Analysis:
     @property
     def limits(self) -> str:
         """What the plan takes for granted, in a few sentences."""
-        part = self.time_of_day or self.steady_load
+        part = self.staffing or self.steady_load
         return "There is no plan to judge." if part is None else part.limits
 
     @property
@@ -100,10 +103,11 @@ class Analysis:
         files: dict[str, Fit | pd.DataFrame] = {"fit": self.states.best} if self.states else {}
         if (part := self.time_of_day) is not None:
             files["profile" if self.states else "fit"] = part.fit
-            if part.plan is None:
+            if self.staffing is None:
                 files["forecast"] = part.outlook
             else:
-                files["plan"] = part.plan.round(dict.fromkeys(part.plan.columns[1:], 4))
+                plan = self.staffing.plan
+                files["plan"] = plan.round(dict.fromkeys(plan.columns[1:], 4))
         return files
 
 
@@ -156,17 +160,20 @@ def analyse(
         counts = states or (_STATES_IN_EXAMPLE if log.attrs.get("example") else _STATES)
         call_by_call = compare_states(fit_with, counts, contents)
 
-    time_of_day = steady_load = None
+    time_of_day = staffing = steady_load = None
     if not no_profile:
         grid = {"hours": hours, "interval": interval}
         times = _mean_times(handling_time, patience, call_by_call, contents)
         profile = planning.fit(log, **grid, **times, **sampling)
-        time_of_day = plan_by_time_of_day(log, profile, days, goal, grid, seed)
+        time_of_day = forecast_by_time_of_day(log, profile, days, goal, grid, seed)
+        staffing = staff_forecast(time_of_day.forecast, goal, seed)
     elif call_by_call is not None:
         given = handling_time is not None or patience is not None
         steady_load = staff_steady_load(call_by_call, contents, goal, unit, times_given=given)
 
-    return Analysis(contents, time_of_day, steady_load, call_by_call, no_profile, no_states)
+    return Analysis(
+        contents, time_of_day, staffing, steady_load, call_by_call, no_profile, no_states
+    )
 
 
 def _mean_times(
