@@ -1,23 +1,40 @@
 """What pytest does for both the tests and the notebooks."""
 
 import os
+from collections.abc import Generator
 
 import pytest
 
 os.environ["QLIB_PROGRESS"] = "0"
+os.environ["QLIB_VERIFY"] = "1"
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    from tools.execute_notebooks import lacks_data
+
     no_data = pytest.mark.skip(reason="needs public data: set QLIB_DATA (see docs/data.md)")
-    lacking = {
-        path
-        for path in {item.path for item in items if item.path.suffix == ".ipynb"}
-        if "QLIB_DATA" in path.read_text("utf-8") and not os.environ.get("QLIB_DATA")
-    }
+    notebooks = {item.path for item in items if item.path.suffix == ".ipynb"}
+    lacking = set(filter(lacks_data, notebooks))
     for item in items:
         if item.path in lacking:
             item.add_marker(no_data)
-        # One worker for each package, so that two do not compile the same kernels at once.
+        # One worker for each package, so that two do not compile the same kernels at once. A
+        # notebook's cells share a kernel, and so a worker.
         package = item.path.parent.name
-        item.add_marker(pytest.mark.xdist_group(item.path.stem if package == "tests" else package))
+        alone = package == "tests" or item.path in notebooks
+        item.add_marker(pytest.mark.xdist_group(item.path.stem if alone else package))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item: pytest.Item) -> Generator[None, None, None]:
+    """Compare a cell's key figures within Monte Carlo error, where nbval would want every digit."""
+    if item.path.suffix != ".ipynb":
+        return (yield)
+    from qlib._core.key_figures import moved, recorded
+
+    if saved := recorded(item.cell.outputs):
+        item.options["check"] = False
+    yield
+    changes = moved(saved, recorded(item.test_outputs))
+    assert changes.empty, f"Key figures of {item.path.name} have moved:\n{changes.to_string()}"

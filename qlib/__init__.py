@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from qlib import (
         analyses,
         calibration,
+        datasets,
         discrete,
         mg1,
         modulated,
@@ -39,6 +40,7 @@ __all__ = [
     "QlibWarning",
     "analyses",
     "calibration",
+    "datasets",
     "discrete",
     "load",
     "mg1",

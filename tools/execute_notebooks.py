@@ -16,6 +16,11 @@ from qlib._reports.execute import execute
 NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
 
 
+def lacks_data(notebook: Path) -> bool:
+    """Whether a notebook uses public data that is not at hand. Tests never download any."""
+    return "datasets." in notebook.read_text("utf-8") and not os.environ.get("QLIB_DATA")
+
+
 def refresh(source: Path) -> None:
     """Rewrite the .ipynb beside `source`, with fresh outputs."""
     done = execute(jupytext.read(source, fmt="py:percent"))
@@ -29,11 +34,11 @@ def refresh(source: Path) -> None:
 
 
 def main(names: list[str]) -> int:
-    os.environ["QLIB_PROGRESS"] = "0"
+    os.environ.update(QLIB_PROGRESS="0", QLIB_VERIFY="1")
     everything = sorted([*NOTEBOOKS.glob("*.py"), *NOTEBOOKS.glob("reports/*.py")])
     failed = 0
     for source in [Path(name).with_suffix(".py") for name in names] or everything:
-        if "QLIB_DATA" in source.read_text("utf-8") and not os.environ.get("QLIB_DATA"):
+        if lacks_data(source):
             print(f"{source.name}: skipped, as it needs public data (see docs/data.md)")
             continue
         began = time.perf_counter()

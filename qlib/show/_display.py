@@ -15,8 +15,10 @@ from IPython.display import display
 
 from qlib._core.files import PathLike, write_csv
 from qlib._core.fit import Fit
+from qlib._core.notes import misfits as only_misfits
 from qlib._core.version import __version__
 from qlib._core.words import number
+from qlib.datasets import credit as data_credit
 from qlib.logs import set_aside as rows_set_aside
 
 
@@ -37,17 +39,41 @@ def notes(sentences: Iterable[str]) -> None:
         _display(f'<ul class="qlib-notes">{rows}</ul>', "\n".join(items))
 
 
+def misfits(found: Iterable[str], opening: str = "Do not rely on the figures below.") -> None:
+    """Show, boxed under some `opening` words, the notes that are misfits; nothing if none is."""
+    if items := only_misfits(found):
+        rows = "".join(f"<li>{_code(html.escape(item))}</li>" for item in items)
+        head = f"The model does not fit this log. {opening}"
+        markup = f"<p><strong>{html.escape(head)}</strong></p><ul>{rows}</ul>"
+        _display(f'<div class="qlib-misfits">{markup}</div>', "\n".join([head, *items]))
+
+
+def credit(name: str) -> None:
+    """Show whose a public data set is, and the terms of its use."""
+    text("**Data.** {credit}", credit=data_credit(name))
+
+
 def table(
-    frame: pd.DataFrame, digits: int = 3, *, decimals: int | None = None, index: bool = True
+    frame: pd.DataFrame,
+    digits: int = 3,
+    *,
+    decimals: int | None = None,
+    index: bool = True,
+    attached: Mapping[str, Any] | None = None,
 ) -> None:
-    """Show a table with its numbers rounded to `digits` figures, or else to `decimals` places."""
+    """Show a table with its numbers rounded to `digits` figures, or else to `decimals` places.
+
+    Anything `attached`, by MIME type, is kept in the notebook beside the table and is not shown.
+    """
 
     def rounded(value: float) -> str:
         return number(value, digits) if decimals is None else f"{value:z,.{decimals}f}"
 
     options = {"float_format": rounded, "na_rep": "–", "index": index}
     with pd.option_context("display.max_colwidth", None):
-        _display(frame.to_html(border=0, escape=True, **options), frame.to_string(**options))
+        _display(
+            frame.to_html(border=0, escape=True, **options), frame.to_string(**options), attached
+        )
 
 
 def set_aside(log: pd.DataFrame, rows: int = 10) -> None:
@@ -100,7 +126,7 @@ def _code(escaped: str) -> str:
     return re.sub(r"`(.+?)`", r"<code>\1</code>", escaped)
 
 
-def _display(markup: str, plain: str) -> None:
+def _display(markup: str, plain: str, attached: Mapping[str, Any] | None = None) -> None:
     # The classes stop Jupyter from reading a user's dollar signs as formulas.
     wrapped = f'<div class="tex2jax_ignore mathjax_ignore">{markup}</div>'
-    display({"text/html": wrapped, "text/plain": plain}, raw=True)
+    display({"text/html": wrapped, "text/plain": plain, **(attached or {})}, raw=True)
