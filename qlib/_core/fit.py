@@ -197,7 +197,8 @@ def mixing_note(fit: Fit) -> Note | None:
             "There are too few draws to tell whether the chains have mixed. Raise `draws`.",
             "not_converged",
         )
-    table = fit.summary()
+    rows = {label: np.hstack(ess_and_r_hat(draws)) for label, draws in fit._scalars().items()}
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["ess", "r_hat"])
     poor = table[(table["ess"] < LEAST_ESS) | (table["r_hat"] > MOST_R_HAT)].sort_values("ess")
     if poor.empty:
         return None
