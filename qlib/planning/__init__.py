@@ -8,7 +8,8 @@ from qlib.planning._checks.replay import effective_agents, replay
 from qlib.planning._forecast.fit import fit
 from qlib.planning._forecast.forecast import forecast, scenario
 from qlib.planning._forecast.likelihood import log_likelihood
-from qlib.planning._plots import plot_forecast, plot_long_run, plot_plan, plot_profile
+from qlib.planning._forecast.plots import plot_forecast, plot_profile
+from qlib.planning._plots import plot_long_run, plot_plan
 from qlib.planning._staffing.days import compare_schedules, evaluate, simulate
 from qlib.planning._staffing.long_run import staff_long_run
 from qlib.planning._staffing.staff import staff

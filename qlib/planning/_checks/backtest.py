@@ -14,7 +14,7 @@ from qlib._core.fit import Fit
 from qlib._core.tasks import resolve_seed
 from qlib._time.windows import Hours
 from qlib.logs import as_log
-from qlib.planning import _plots
+from qlib.planning._checks import plots
 from qlib.planning._checks.replay import overall, replay
 from qlib.planning._data.grid import count_on_grid, dated, is_counts, wall_clock
 from qlib.planning._forecast.fit import fit as fit_profile
@@ -46,7 +46,7 @@ class Backtest:
 
     def plot(self) -> Figure:
         """The later days' calls over the ranges that were forecast for them."""
-        return _plots.backtest(self.intervals, self.level)
+        return plots.backtest(self.intervals, self.level)
 
 
 def backtest(

@@ -12,7 +12,7 @@ from scipy import stats
 from qlib._core.checks import ALLOWED_FOR, CAUTION, FITS, UNTESTED, Checks, Finding
 from qlib._core.fit import Fit, expect
 from qlib._core.tasks import resolve_seed
-from qlib.planning import _plots
+from qlib.planning._checks import plots
 from qlib.planning._checks.replay import overall, replay
 from qlib.planning._checks.residuals import count_residuals, gap_residuals
 from qlib.planning._data import laws
@@ -90,7 +90,7 @@ def check(
         found = results.get(name) or _Result(UNTESTED, lacks, _ASSUMED[name])
         code = found.code or usual_code
         findings.append(Finding(name, code, found.verdict, found.finding, found.meaning))
-    return Checks(tuple(findings), partial(_plots.checks, evidence))
+    return Checks(tuple(findings), partial(plots.checks, evidence))
 
 
 _ASSUMED = {
