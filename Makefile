@@ -1,8 +1,13 @@
 # Every target sets up what it needs: in .venv, or in the conda environment if that is active.
 PYTHON ?= python3
-NOTEBOOK ?= calls
 JOBS ?= auto
 REPLICATES ?= 1000
+
+# Names of files reach the report through the environment, with nothing in them expanded.
+override NOTEBOOK := $(value NOTEBOOK)
+override DATA := $(value DATA)
+override PARAMS := $(value PARAMS)
+export NOTEBOOK DATA PARAMS CHECK
 
 ifeq ($(QLIB_ENVIRONMENT),conda)
 ENV := $(CONDA_PREFIX)
@@ -14,18 +19,21 @@ READY := $(ENV)/.qlib
 # Tests and notebooks run side by side, and a thread pool in each would only fight the others.
 QUIET := QLIB_PROGRESS=0 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: help report test lint lab notebooks site bench calibrate check-wheel clean
+.PHONY: help report test test-lowest lint lab notebooks site bench calibrate check-wheel clean
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{ printf "make %-12s %s\n", $$1, $$2 }'
 
-report: $(READY)-run ## Write a report: [NOTEBOOK=calls] [DATA=log.csv] [PARAMS="name=value ..."]
-	@$(PY) -m qlib report "$(NOTEBOOK)" $(if $(DATA),--data "$(DATA)") $(if $(PARAMS),-p $(PARAMS))
+report: $(READY)-run ## Write a report: [NOTEBOOK=calls] [DATA=log.csv] [PARAMS="name=value ..."] [CHECK=1]
+	@exec $(PY) tools/make_report.py
 
 test: lint ## Lint, check types, run the tests and re-run every notebook
 	$(QUIET) $(PY) -m pytest -q -n $(JOBS) --dist loadgroup tests
 	$(QUIET) $(PY) -m pytest -q -n $(JOBS) --dist loadscope notebooks \
 		--nbval --nbval-current-env --nbval-sanitize-with notebooks/sanitize.cfg
+
+test-lowest: .lowest/.ready ## Run the tests at the lowest declared version of every dependency
+	$(QUIET) NUMBA_CACHE_DIR=$(abspath .lowest/kernels) .lowest/bin/python -m pytest -q -n $(JOBS) --dist loadgroup tests
 
 lint: $(READY)-test ## Only ruff and mypy
 	$(PY) -m ruff check .
@@ -38,7 +46,7 @@ lab: $(READY)-lab ## Open the notebooks in JupyterLab
 notebooks: $(READY)-run ## Re-execute the notebooks from their .py sources: [ONLY=notebooks/06_slots.py]
 	$(PY) tools/execute_notebooks.py $(ONLY)
 
-site: $(READY)-run ## Build the lessons into linked pages that read offline, in site/
+site: $(READY)-site ## Build the course, the manual and the API reference, to read offline, in site/
 	$(PY) tools/build_site.py site
 
 bench: $(READY)-test .peers/numpyro/.ready .peers/elfi/.ready ## Measure speed and memory: [ONLY=modulated]
@@ -51,7 +59,7 @@ check-wheel: $(READY)-run ## Install a wheel outside the checkout and run every 
 	$(PY) tools/check_install.py $(or $(FROM),wheel)
 
 clean: ## Remove the environments and caches; reports stay
-	rm -rf .venv .peers site .mypy_cache .pytest_cache .ruff_cache .hypothesis
+	rm -rf .venv .lowest .peers site .mypy_cache .pytest_cache .ruff_cache .hypothesis
 	find . -name __pycache__ -prune -exec rm -rf {} +
 
 .venv/bin/python:
@@ -63,8 +71,14 @@ $(READY)-run: pyproject.toml | $(PY)
 	$(PY) -m pip install --quiet --disable-pip-version-check --editable .
 	@touch $@
 
-$(READY)-test $(READY)-lab: $(READY)-%: $(READY)-run
+$(READY)-test $(READY)-lab $(READY)-site: $(READY)-%: $(READY)-run
 	$(PY) -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	@touch $@
+
+.lowest/.ready: pyproject.toml
+	$(PYTHON) -m venv .lowest
+	$(PYTHON) tools/lowest_versions.py > .lowest/requirements.txt
+	.lowest/bin/python -m pip install --quiet --disable-pip-version-check --requirement .lowest/requirements.txt --editable .
 	@touch $@
 
 .peers/%/.ready: benchmarks/peers/%.txt

@@ -7,8 +7,9 @@ dependencies:
   - make
   - charset-normalizer>=3.3
   - distributed>=2025.1
+  - furo>=2024.8
   - h5netcdf>=1.3
-  - h5py>=3.10
+  - h5py>=3.11
   - holidays>=0.60
   - hypothesis>=6.100
   - ipykernel>=6.29
@@ -17,7 +18,8 @@ dependencies:
   - jupytext>=1.16
   - matplotlib>=3.8
   - mypy>=1.11
-  - nbconvert>=7.16
+  - myst-nb>=1.2
+  - nbconvert>=7.16.5
   - nbval>=0.11
   - numba>=0.61
   - numpy>=2.0
@@ -31,16 +33,17 @@ dependencies:
   - pyyaml>=6
   - ruff>=0.6
   - scipy>=1.13
+  - sphinx>=8.1
   - threadpoolctl>=3.5
   - tqdm>=4.66
-  - xarray>=2025.1
+  - xarray>=2025.9.1
   - pip
   - pip:
       - arviz>=0.20
       - arviz-stats>=0.6
       - ciw>=3.2
       - latex2mathml>=3.77
-      - python-calamine>=0.2
+      - python-calamine>=0.3
       - --editable .
 variables:
   # Tells the Makefile to use this environment and not to make a .venv.

@@ -3,9 +3,11 @@
 import argparse
 import json
 import re
+import signal
 import sys
-from collections.abc import Sequence
-from contextlib import suppress
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from qlib._core.errors import QlibError
@@ -17,16 +19,39 @@ _NUMBER = re.compile(r"[-+]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command; the exit status is 0, 1 for a failure, 2 for bad usage or 130 for Ctrl-C."""
+    """Run the command, and return its exit status.
+
+    That is 0, 1 for a failure, 2 for bad usage, 130 for Ctrl-C or 143 for SIGTERM.
+    """
     options = _parser().parse_args(arguments)
     try:
-        return options.run(options)
+        with _stopped_by_sigterm():
+            return options.run(options)
     except QlibError as error:
         print(f"qlib: {error}", file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as stop:
         print("\nqlib: stopped. Earlier reports are as they were.", file=sys.stderr)
-        return 130
+        return 143 if isinstance(stop, _Terminated) else 130
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, which stops the work and tidies up just as Ctrl-C does."""
+
+
+@contextmanager
+def _stopped_by_sigterm() -> Iterator[None]:
+    def stop(*_: Any) -> None:
+        raise _Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield  # only the main thread may handle signals
+        return
+    earlier = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
 
 
 def parse_value(text: str) -> Any:
@@ -60,6 +85,7 @@ def _parser() -> argparse.ArgumentParser:
     add("-p", "--parameter", metavar="NAME=VALUE", help="set the report's parameters", **many)
     add("--by", metavar="COLUMN", help="a report for each value of this column")
     add("--output", default="reports", metavar="FOLDER", help="where to write (default: reports)")
+    add("--check", action="store_true", help="write nothing; exit 1 if the saved answers move")
     add("--list-parameters", action="store_true", help="show the parameters and stop")
 
     lessons = commands.add_parser("lessons", help="copy the lessons and reports into a folder")
@@ -84,18 +110,18 @@ def _report(options: argparse.Namespace) -> int:
         parameters[name] = parse_value(value)
     if options.by is not None and not options.data:
         raise QlibError("--by splits a log, so it needs --data.")
+    writing = {"output": options.output, "check": options.check}
+    verdict = ": the answers are the same, within Monte Carlo error" if options.check else ""
     if len(options.data) <= 1 and options.by is None:
         data = next(iter(options.data), None)
-        print(report(options.notebook, data, parameters, output=options.output))
+        print(f"{report(options.notebook, data, parameters, **writing)}{verdict}")
         return 0
-    table = report_each(
-        options.notebook, options.data, parameters, by=options.by, output=options.output
-    )
+    table = report_each(options.notebook, options.data, parameters, by=options.by, **writing)
     for row in table.fillna("").itertuples():
         if row.error:
             print(f"qlib: {row.data} {row.queue}".rstrip() + f": {row.error}", file=sys.stderr)
         else:
-            print(row.page)
+            print(row.page + verdict)
     return int(table["error"].notna().any())
 
 

@@ -61,7 +61,6 @@ _SETS = {
         "bahmanrostamitabar/hourly-emergency-care/a580166b55af185d280361b12624e19ab468e7f4/"
         "data/h2_hourly_gb.csv",
         "8790727632e7d830d2880b99bf67d097abd7a6e197c8ea717c08c7ed4ea0bdd9",
-        columns=("arrival_1h", "n_attendance"),
         timezone="Europe/London",
     ),
     "clinic": _DataSet(

@@ -20,7 +20,7 @@ def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` only once it is written whole."""
     target = Path(path).expanduser()
     scratch = target.with_name(f".{uuid.uuid4().hex}.part")
-    try:
+    with write_errors_explained(target):
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield scratch
@@ -29,6 +29,13 @@ def atomic(path: PathLike) -> Iterator[Path]:
             scratch.replace(target)
         finally:
             scratch.unlink(missing_ok=True)
+
+
+@contextmanager
+def write_errors_explained(target: Path) -> Iterator[None]:
+    """Turn the system's errors while writing `target` into one that says what to do."""
+    try:
+        yield
     except OSError as error:
         raise QlibError(
             f"Cannot write {target}: {error.strerror or error}. "
@@ -43,7 +50,9 @@ def write_csv(table: "pd.DataFrame", path: PathLike) -> None:
         if dtype.kind == "O":
             safe.isetitem(position, safe.iloc[:, position].astype(object).map(_as_text))
     with atomic(path) as scratch:
-        safe.to_csv(scratch, index=False, encoding="utf-8-sig")
+        # The writer quotes a cell that holds a character of the line ending. With both in it, no
+        # carriage return can start a new row, whose first cell might then be a formula.
+        safe.to_csv(scratch, index=False, encoding="utf-8-sig", lineterminator="\r\n")
 
 
 def _as_text(cell: Any) -> Any:

@@ -1,7 +1,10 @@
 """The saved form of a fit: netCDF in ArviZ's layout (see docs/fits.md)."""
 
 import hashlib
+import io
 import json
+import subprocess
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,6 +17,9 @@ from qlib._core.files import PathLike, atomic
 from qlib._core.version import __version__
 
 FORMAT_VERSION = 2
+
+# A file ends with these bytes and the SHA-256 of all before them. HDF5 ignores such a tail.
+_SEAL = b"\nqlib sha256\n"
 
 _GROUPS = {
     "posterior": "posterior",
@@ -36,8 +42,10 @@ def write(fields: Mapping[str, Any], path: PathLike) -> None:
         "qlib_fit": header,
         "qlib_checksum": _checksum(header, groups),
     }
-    with atomic(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf")
+    # HDF5 can crash the interpreter when a disk fills under it, so it writes only to memory.
+    content = bytes(tree.to_netcdf(engine="h5netcdf"))
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        file.writelines([content, _SEAL, hashlib.sha256(content).digest()])
 
 
 def read(path: PathLike) -> dict[str, Any]:
@@ -47,7 +55,15 @@ def read(path: PathLike) -> dict[str, Any]:
         raise QlibError(f"There is no saved fit at {file}. Check the path.")
     damaged = f"{file} is damaged, or is not a saved fit. Restore it from a copy, or fit again."
     try:
-        with xr.open_datatree(file, engine="h5netcdf", decode_timedelta=False) as tree:
+        content = file.read_bytes()
+    except OSError as error:
+        raise QlibError(f"Cannot read {file}: {error.strerror}. Check its permissions.") from error
+    if not _safe_to_parse(content):
+        raise QlibError(damaged)
+    try:
+        with xr.open_datatree(
+            io.BytesIO(content), engine="h5netcdf", decode_timedelta=False
+        ) as tree:
             attrs = dict(tree.attrs)
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
         version = int(attrs["qlib_format"])
@@ -66,6 +82,24 @@ def read(path: PathLike) -> dict[str, Any]:
     for name, group in _GROUPS.items():
         fields[name] = groups.get(group, xr.Dataset()).drop_encoding()
     return fields
+
+
+def _safe_to_parse(content: bytes) -> bool:
+    """Whether HDF5 can be trusted with these bytes: on damaged ones it can loop for ever.
+
+    A sealed file must match its digest. One with no seal, from format 1 or rewritten by another
+    program, is first read through by a child process, which has only so much processor time.
+    """
+    body, seal, digest = content.rpartition(_SEAL)
+    if seal and len(digest) == hashlib.sha256().digest_size:
+        return hashlib.sha256(body).digest() == digest
+    seconds = 2 + len(content) / 20e6
+    trial = [sys.executable, "-P", str(Path(__file__).with_name("trial_read.py")), str(seconds)]
+    try:
+        done = subprocess.run(trial, input=content, capture_output=True, timeout=30 * seconds)
+    except subprocess.TimeoutExpired:
+        return False
+    return done.returncode == 0
 
 
 def _checksum(header: str, groups: Mapping[str, xr.Dataset]) -> str:

@@ -6,10 +6,12 @@ signal handlers to itself, which a notebook, a thread or a cluster's worker cann
 
 import json
 import os
+import shutil
 import sys
 import tempfile
+import threading
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, ClassVar, TextIO
 
 import papermill
 from jupyter_client import AsyncKernelManager
@@ -21,20 +23,42 @@ from qlib._core.errors import QlibError
 KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
 
 
+# A socket's path may have only about a hundred bytes, of which our own names take some thirty.
+_LONGEST_SOCKET_FOLDER = 60
+
+
 class _OwnKernel(AsyncKernelManager):
-    """Ignores registered kernels, any of which may belong to another environment."""
+    """A kernel that owes nothing to the user's set-up.
+
+    It ignores registered kernels, any of which may belong to another environment, and the user's
+    IPython profile and matplotlibrc, which could change the form of the figures or run other code.
+    """
+
+    latest: "ClassVar[_OwnKernel | None]" = None
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        if os.name == "posix":
+        _OwnKernel.latest = self
+        roomy = len(os.fsencode(tempfile.gettempdir())) <= _LONGEST_SOCKET_FOLDER
+        parent = None if roomy or not os.access("/tmp", os.W_OK) else "/tmp"
+        self.private = tempfile.TemporaryDirectory(prefix="qlib-", dir=parent)
+        self.connection_file = str(Path(self.private.name, "kernel.json"))
+        if os.name == "posix" and (roomy or parent):
             # Sockets in a private folder: no port for other users to reach or for runs to share.
-            self._sockets = tempfile.TemporaryDirectory(prefix="qlib-")
-            self.transport, self.ip = "ipc", str(Path(self._sockets.name, "kernel"))
+            self.transport, self.ip = "ipc", str(Path(self.private.name, "kernel"))
 
     @property
     def kernel_spec(self) -> KernelSpec:
         command = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
-        return KernelSpec(argv=command, language="python")
+        settings = Path(self.private.name, "matplotlibrc")
+        settings.touch()
+        environment = {
+            "IPYTHONDIR": self.private.name,
+            "MATPLOTLIBRC": str(settings),
+            "MPLBACKEND": "module://matplotlib_inline.backend_inline",
+            "PYTHONSTARTUP": "",
+        }
+        return KernelSpec(argv=command, env=environment, language="python")
 
 
 def execute(
@@ -87,8 +111,21 @@ def _run_job(folder: Path) -> None:
             # Progress bars and warnings went to the terminal; the page has the fit's notes.
             cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
     nbformat.write(done, folder / "executed.ipynb")
-    (folder / "page.html").write_text(render(done, code=False), encoding="utf-8")
+    (folder / "page.html").write_text(render(done), encoding="utf-8")
+
+
+def _stop_with_parent(folder: Path) -> None:
+    """Wait until the parent closes our input or dies; then end the kernel, tidy up and go."""
+    os.read(0, 1)
+    if (kernel := _OwnKernel.latest) is not None:
+        if process := getattr(kernel.provisioner, "process", None):
+            process.kill()
+            process.wait()
+        shutil.rmtree(kernel.private.name, ignore_errors=True)
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(1)
 
 
 if __name__ == "__main__":
+    threading.Thread(target=_stop_with_parent, args=[Path(sys.argv[1])], daemon=True).start()
     _run_job(Path(sys.argv[1]))

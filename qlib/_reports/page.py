@@ -1,33 +1,27 @@
-"""A notebook as one HTML page that needs no network and runs no script."""
+"""A report as one HTML page that needs no network and runs no script."""
 
 import html
 import re
+from base64 import b64encode
 from importlib import resources
 from typing import Any
 
 from latex2mathml.converter import convert
 from nbconvert.filters.markdown_mistune import IPythonRenderer, MarkdownWithMath
-from pygments import highlight
-from pygments.formatters import HtmlFormatter
-from pygments.lexers import PythonLexer
-
-_FORMATTER = HtmlFormatter(style="friendly", cssclass="code", nobackground=True)
 
 
 class _Renderer(IPythonRenderer):
-    """Formulas become MathML, which browsers draw themselves; links to lessons lead to pages."""
+    """Formulas become MathML, which browsers draw themselves."""
 
     def block_math(self, body: str) -> str:
-        return _mathml(body, "block")
+        return mathml(body, "block")
 
     def inline_math(self, body: str) -> str:
-        return _mathml(body, "inline")
-
-    def link(self, text: str, url: str, title: str | None = None) -> str:
-        return super().link(text, re.sub(r"^([\w/.]+)\.ipynb", r"\1.html", url), title)
+        return mathml(body, "inline")
 
 
-def _mathml(latex: str, display: str) -> str:
+def mathml(latex: str, display: str) -> str:
+    """A formula as MathML, for the `display` "inline" or "block"."""
     markup = convert(latex, display=display)
     # The converter leaves out the spaces that TeX puts round a tilde and after a function's name.
     markup = re.sub(r"<m[io]>(~|&#x0007E;)</m[io]>", "<mo>&#x223C;</mo>", markup)
@@ -50,17 +44,15 @@ def title(notebook: Any) -> str:
     return found[1] if found else "qlib"
 
 
-def render(notebook: Any, *, code: bool, navigation: str = "") -> str:
-    """The page for an executed notebook, with or without its `code`."""
+def render(notebook: Any) -> str:
+    """The page for an executed notebook, without its code."""
     parts = []
     for cell in notebook.cells:
         if cell.cell_type == "markdown":
             parts.append(markdown(cell.source))
         elif cell.cell_type == "code":
-            if code:
-                parts.append(highlight(cell.source, PythonLexer(), _FORMATTER))
             parts.extend(_output(output) for output in cell.outputs)
-    return page(title(notebook), "\n".join([navigation, *parts, navigation]))
+    return page(title(notebook), "\n".join(parts))
 
 
 def page(heading: str, body: str) -> str:
@@ -70,15 +62,17 @@ def page(heading: str, body: str) -> str:
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f"<title>{html.escape(heading)}</title>\n"
-        f"<style>\n{style}\n{_FORMATTER.get_style_defs('.code')}\n</style>\n"
+        f"<style>\n{style}\n</style>\n"
         f"</head>\n<body>\n<main>\n{body}\n</main>\n</body>\n</html>\n"
     )
 
 
 def _output(output: Any) -> str:
     data = output.get("data", {})
-    if "image/png" in data:
-        source = "data:image/png;base64," + data["image/png"].strip()
+    if kind := next(filter(data.__contains__, ("image/png", "image/svg+xml")), None):
+        # A notebook keeps a PNG in base 64 already, and an SVG as text.
+        encoded = data[kind] if kind == "image/png" else b64encode(data[kind].encode()).decode()
+        source = f"data:{kind};base64,{encoded.strip()}"
         return f'<img alt="A figure, described in the text beside it" src="{source}">'
     if "text/html" in data:
         return f'<div class="output">{data["text/html"]}</div>'

@@ -1,26 +1,23 @@
 """`qlib.report` and `qlib.report_each`: from a file to a page, leaving earlier pages whole."""
 
 import itertools
-import json
 import os
-import re
-import shutil
-import subprocess
-import sys
 import tempfile
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import nbformat
 import pandas as pd
 
+from qlib._core import key_figures
 from qlib._core.errors import QlibError, one_of
-from qlib._core.files import PathLike, atomic
-from qlib._core.tasks import checkpoint, map_tasks
+from qlib._core.files import PathLike
+from qlib._core.tasks import map_tasks
 from qlib._reports.notebooks import open_report, parameter_lines
+from qlib._reports.output import Origin, own_page, plain_name, publish, read_record
+from qlib._reports.process import run_notebook
 from qlib.analyses import reader_options
 from qlib.logs import read_log
 from qlib.logs._fold.select import labels
@@ -35,6 +32,8 @@ class _Job(NamedTuple):
     directory: Path
     saves: bool
     progress: bool
+    check: bool
+    queue: str | None
 
 
 def report(
@@ -44,6 +43,7 @@ def report(
     *,
     output: PathLike = "reports",
     progress: bool = True,
+    check: bool = False,
 ) -> Path:
     """Run a report and return its page, which has the executed notebook and the fit beside it.
 
@@ -52,11 +52,12 @@ def report(
         data: Your file. Without one the report runs on a simulated example.
         parameters: Values for the notebook's `parameters` cell.
         output: The folder to write to. A report that fails changes nothing there.
+        check: Write nothing, and raise `QlibError`, with a table of what moved, if the answers
+            differ from those of the report saved in `output` by more than Monte Carlo error.
     """
     values = dict(parameters or {}) | ({} if data is None else {"data": data})
-    job = _job(notebook, values, Path(output), _name(notebook, values.get("data")), progress)
-    _make(job)
-    return job.page
+    name = plain_name(notebook, values.get("data"))
+    return _make(_job(notebook, values, Path(output), name, progress, check))
 
 
 def report_each(
@@ -68,11 +69,13 @@ def report_each(
     output: PathLike = "reports",
     progress: bool = True,
     executor: Executor | None = None,
+    check: bool = False,
 ) -> pd.DataFrame:
     """One report for each file or, with `by`, for each value of that column in each file.
 
     A report that fails does not stop the others. Returns a row for each: `data`, `queue`, and
     either its `page` or its `error`. An executor's workers must see the same files as we do.
+    With `check`, as in `report`, an answer that has moved is an `error`.
     """
     rows: list[dict[str, Any]] = []
     jobs: dict[int, _Job] = {}
@@ -84,14 +87,14 @@ def report_each(
             rows.append({"data": str(file), "error": str(error)})
             continue
         for queue in queues:
-            name = plain = _name(notebook, file, queue)
+            name = plain = plain_name(notebook, file, queue)
             repeat = itertools.count(2)
             while name.casefold() in taken:
                 name = f"{plain}-{next(repeat)}"
             taken.add(name.casefold())
             values = {**(parameters or {}), "data": file}
             values |= {} if queue is None else {"where": {by: queue}}
-            jobs[len(rows)] = _job(notebook, values, Path(output), name, progress=False)
+            jobs[len(rows)] = _job(notebook, values, Path(output), name, False, check, queue)
             rows.append({"data": str(file), "queue": queue})
     results = map_tasks(
         _attempt, list(jobs.values()), label="reports", progress=progress, executor=executor
@@ -114,15 +117,14 @@ def _queues(file: PathLike, by: str, parameters: Mapping[str, Any]) -> list[str]
     return queues
 
 
-def _name(notebook: PathLike, data: PathLike | None, queue: str | None = None) -> str:
-    parts = [Path(notebook).stem]
-    parts += [] if data is None else [Path(str(data).removesuffix(".gz")).stem]
-    parts += [] if queue is None else [queue or "blank"]
-    return "-".join(re.sub(r"[^\w-]+", "_", part)[:40] for part in parts)
-
-
 def _job(
-    notebook: PathLike, values: dict[str, Any], output: Path, name: str, progress: bool
+    notebook: PathLike,
+    values: dict[str, Any],
+    output: Path,
+    name: str,
+    progress: bool,
+    check: bool,
+    queue: str | None = None,
 ) -> _Job:
     source = open_report(notebook)
     known = parameter_lines(source)
@@ -132,77 +134,58 @@ def _job(
     page = output.expanduser() / f"{name}.html"
     if page.with_suffix(".ipynb").resolve() == Path(notebook).expanduser().resolve():
         raise QlibError(f"The report would overwrite {notebook}. Choose another output folder.")
-    return _Job(source, values, page, Path.cwd(), saves, progress)
+    return _Job(source, values, page, Path.cwd(), saves, progress, check, queue)
 
 
 def _attempt(job: _Job) -> dict[str, str]:
     try:
-        _make(job)
+        return {"page": str(_make(job))}
     except QlibError as error:
         return {"error": str(error)}
-    return {"page": str(job.page)}
 
 
-def _make(job: _Job) -> None:
+def _make(job: _Job) -> Path:
+    """Run the job, then publish its report or compare it with the saved one; return the page."""
+    wanted, data = job.directory / job.page, job.parameters.get("data")
+    data = job.directory / Path(data).expanduser() if isinstance(data, str | os.PathLike) else None
+    origin = Origin.of(data, job.queue, wanted.parent)
+    if job.check:
+        page, saved = _saved_figures(wanted, origin)
     with tempfile.TemporaryDirectory(prefix="qlib-", ignore_cleanup_errors=True) as name:
         scratch = Path(name)
-        values = dict(job.parameters)
-        if job.saves:
-            values["save_to"] = scratch / "saved"
-        (scratch / "parameters.json").write_text(json.dumps(values, default=_plain), "utf-8")
-        nbformat.write(job.notebook, scratch / "source.ipynb")
-        _execute(scratch, job)
-        _publish(scratch, job.directory / job.page)
-
-
-def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else str(value)
-
-
-def _execute(scratch: Path, job: _Job) -> None:
-    # -P keeps a user's file such as `calendar.py` from standing in for a module.
-    command = [sys.executable, "-P", "-m", "qlib._reports.execute", str(scratch)]
-    with (scratch / "log.txt").open("wb") as log:
-        child = subprocess.Popen(
-            command,
-            cwd=job.directory,
-            env={**os.environ, "MPLBACKEND": "module://matplotlib_inline.backend_inline"},
-            stdin=subprocess.DEVNULL,
-            stdout=2 if job.progress else log,
-            stderr=log,
+        values = job.parameters | ({"save_to": scratch / "saved"} if job.saves else {})
+        run_notebook(job.notebook, values, scratch, job.directory, job.progress)
+        executed = nbformat.read(scratch / "executed.ipynb", 4)
+        if not job.check:
+            files = {".html": scratch / "page.html"}
+            for file in sorted(scratch.glob("saved/*")):
+                files[".nc" if file.name == "fit.nc" else f".{file.name}"] = file
+            page = publish(executed, files, wanted, origin)
+    page = job.page.with_name(page.name)
+    if job.check and not (changes := key_figures.moved(saved, _figures(executed))).empty:
+        raise QlibError(
+            f"{len(changes)} answer(s) differ from those of {page} by more than Monte Carlo error."
+            f"\n\n{changes.to_string()}\n\nIf that is as it should be, run the report again "
+            "without the check, to save the new answers."
         )
-        try:
-            while child.poll() is None:
-                checkpoint()
-                with suppress(subprocess.TimeoutExpired):
-                    child.wait(0.2)
-        finally:
-            # The notebook's kernel watches its parent, and follows it within a second.
-            child.kill()
-            child.wait()
-    if (scratch / "error.txt").exists():
-        raise QlibError((scratch / "error.txt").read_text("utf-8"))
-    if child.returncode:
-        last = (scratch / "log.txt").read_text("utf-8", "replace").strip().rpartition("\n")[2]
-        raise QlibError(f"The report's process ended early, perhaps for lack of memory. {last}")
+    return page
 
 
-def _publish(scratch: Path, page: Path) -> None:
+def _saved_figures(wanted: Path, origin: Origin) -> tuple[Path, key_figures.Figures]:
+    """The report to check against: this input's own, or else the one that has its name."""
+    page = own_page(wanted, origin)
+    page = page if page.with_suffix(".ipynb").exists() else wanted
     record = page.with_suffix(".ipynb")
-    saved = {
-        page.with_suffix(".nc" if file.name == "fit.nc" else f".{file.name}"): file
-        for file in sorted(scratch.glob("saved/*"))
-    }
-    earlier = []
-    with suppress(OSError, ValueError, KeyError):
-        earlier = json.loads(record.read_text("utf-8"))["metadata"]["qlib_files"]
-    executed = nbformat.read(scratch / "executed.ipynb", 4)
-    executed.metadata["qlib_files"] = [target.name for target in saved]
-    # Every file is written in full before any replaces its predecessor; the page goes last.
-    with ExitStack() as stack:
-        for target, source in {page: scratch / "page.html", **saved}.items():
-            shutil.copyfile(source, stack.enter_context(atomic(target)))
-        nbformat.write(executed, stack.enter_context(atomic(record)))
-    for stale in page.parent.glob(f"{page.stem}.*"):
-        if stale.name in earlier and stale not in saved:
-            stale.unlink()
+    if not (figures := _figures(read_record(record))):
+        lack = "records no key figures" if record.exists() else "does not exist"
+        raise QlibError(
+            f"There is nothing to check against: {record} {lack}. Run the report once without the "
+            "check. A notebook of your own must call show.key_figures."
+        )
+    return page, figures
+
+
+def _figures(notebook: Mapping[str, Any]) -> key_figures.Figures:
+    return key_figures.recorded(
+        out for cell in notebook["cells"] for out in cell.get("outputs", ())
+    )

@@ -1,6 +1,8 @@
 """Saved fits open whole, now and in every later version."""
 
 import shutil
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -47,18 +49,39 @@ def test_a_file_in_format_1_opens_here_and_in_arviz(model):
     assert arviz.ess(fit.posterior[["arrival_rate"]])["arrival_rate"].max() > 1
 
 
-def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
+def test_a_full_disk_gives_an_error_and_leaves_the_earlier_file(tmp_path):
     toy_fit().save(tmp_path / "fit.nc")
     earlier = (tmp_path / "fit.nc").read_bytes()
-
-    def disk_full(self, path, **options):
-        Path(path).write_bytes(b"half")
-        raise OSError(28, "No space left on device")
-
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", disk_full)
-    with pytest.raises(qlib.QlibError, match="No space left"):
-        toy_fit(seed=2).save(tmp_path / "fit.nc")
+    # A limit on the size of files fails a write part-way, just as a full disk does.
+    program = (
+        "import resource, sys, qlib; fit = qlib.load(sys.argv[1]); "
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000)); fit.save(sys.argv[1])"
+    )
+    command = [sys.executable, "-B", "-c", program, tmp_path / "fit.nc"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 1 and "QlibError: Cannot write" in done.stderr.splitlines()[-1]
     assert {file.name: file.read_bytes() for file in tmp_path.iterdir()} == {"fit.nc": earlier}
+
+
+def test_zeros_anywhere_in_a_file_are_refused(tmp_path):
+    file = tmp_path / "fit.nc"
+    toy_fit().save(file)
+    whole = file.read_bytes()
+    for start in range(0, len(whole) - 128, 64):
+        if any(whole[start : start + 64]):
+            file.write_bytes(whole[:start] + bytes(64) + whole[start + 64 :])
+            with pytest.raises(qlib.QlibError, match="damaged"):
+                qlib.load(file)
+
+
+def test_zeros_that_send_hdf5_into_a_loop_are_refused_in_format_1_too(tmp_path):
+    content = bytearray((FIXTURES / "mg1-format-1.nc").read_bytes())
+    # In the heap that holds text, an object of size zero is walked for ever.
+    start = content.index(b"GCOL") + 16
+    content[start : start + 64] = bytes(64)
+    (tmp_path / "fit.nc").write_bytes(content)
+    with pytest.raises(qlib.QlibError, match="damaged"):
+        qlib.load(tmp_path / "fit.nc")
 
 
 @pytest.mark.parametrize("damage", ["empty", "cut short", "text", "one bit", "foreign"])

@@ -20,17 +20,25 @@ NOTEBOOK = """
 data = None
 where = None
 label = "plain"
+seed = 1
 save_to = None
 
 # %%
-import pathlib, sys, time
+import os, pathlib, sys, time
 if label == "hang":
-    pathlib.Path("started").touch()
+    pathlib.Path("started").write_text(str(os.getpid()))
     time.sleep(600)
 import qlib
 from qlib import show
 log = qlib.read_log(data, where=where)
 show.text("{rows} rows of {label} on {python}", rows=len(log), label=label, python=sys.executable)
+import numpy as np, xarray as xr
+stays = np.random.default_rng(seed).normal((log["end"] - log["arrival"]).mean(), 0.1, 1000)
+show.key_figures({"rows": len(log), "mean stay": xr.DataArray(stays, dims="draw")})
+if label == "figure":
+    import matplotlib.pyplot as plt
+    plt.plot(stays)
+    plt.show()
 show.save(save_to, **({"rows": log} if label == "plain" else {}))
 """
 
@@ -90,19 +98,56 @@ def test_files_of_one_name_get_a_page_each(folder, capsys):
     assert printed.out.strip() == os.path.join("reports", "tiny-bad-2.html")
 
 
-def test_ctrl_c_stops_a_report_without_a_traceback(folder):
+@pytest.mark.parametrize(
+    ("how", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]
+)
+def test_a_signal_stops_all_the_work_and_leaves_nothing(folder, how, status):
+    (scratch := folder / "scratch").mkdir()
     child = subprocess.Popen(
         [sys.executable, "-m", "qlib", "report", "tiny.py", "-p", "label=hang"],
+        env={**os.environ, "TMPDIR": str(scratch)},
         stderr=subprocess.PIPE,
         text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
-    while not (folder / "started").exists() and child.poll() is None:
+    started = folder / "started"
+    while not (started.exists() and started.read_text()) and child.poll() is None:
         time.sleep(0.1)
-    child.send_signal(signal.SIGINT)
+    child.send_signal(how)
+    # The pipe closes only when every process that holds it has ended.
     message = child.communicate(timeout=300)[1]
-    assert (child.returncode, message.split()[:2]) == (130, ["qlib:", "stopped."])
-    assert not (folder / "reports").exists()
+    assert child.returncode == status
+    assert message.split()[:2] == ([] if how == signal.SIGKILL else ["qlib:", "stopped."])
+    with pytest.raises(ProcessLookupError):
+        os.kill(int(started.read_text()), 0)
+    assert not (folder / "reports").exists() and list(scratch.iterdir()) == []
+
+
+def test_a_users_own_set_up_changes_nothing(folder, monkeypatch):
+    (profile := folder / "ipython" / "profile_default").mkdir(parents=True)
+    (profile / "ipython_kernel_config.py").write_text("c.InlineBackend.figure_formats = ['pdf']")
+    (profile / "startup").mkdir()
+    (profile / "startup" / "00.py").write_text("open('ran', 'w')")
+    (long := folder / ("long" * 40)).mkdir()
+    monkeypatch.setenv("IPYTHONDIR", str(profile.parent))
+    monkeypatch.setenv("TMPDIR", str(long))
+    page = qlib.report("tiny.py", "my {log}.csv", {"label": "figure"})
+    assert "data:image/png" in page.read_text("utf-8") and not (folder / "ran").exists()
+
+
+def test_check_passes_another_seed_and_fails_other_data(folder, capsys):
+    command = ["report", "tiny.py", "--data", "my {log}.csv"]
+    assert main([*command, "--check"]) == 1
+    assert "nothing to check against" in capsys.readouterr().err
+    assert main(command) == 0
+    earlier = contents(folder)
+    assert main([*command, "--check", "-p", "seed=2"]) == 0
+    data = folder / "my {log}.csv"
+    data.write_text(data.read_text().replace(".75,", ".91,"))  # stays longer by 5%
+    assert main([*command, "--check"]) == 1
+    message = capsys.readouterr().err
+    assert "mean stay" in message and "rows" not in message
+    assert contents(folder) == earlier
 
 
 def test_lessons_are_copied_out_but_never_over_edits(folder, capsys):
