@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from qlib._core.checks import Checks
     from qlib._core.fit import Estimate, Fit, load
     from qlib._reports.run import report, report_each
-    from qlib.logs import read_log, set_aside
+    from qlib.logs import read_log, read_steps, set_aside
 
 __all__ = [
     "Checks",
@@ -50,6 +50,7 @@ __all__ = [
     "plots",
     "priors",
     "read_log",
+    "read_steps",
     "report",
     "report_each",
     "set_aside",
@@ -62,6 +63,7 @@ _HOMES = {
     "Fit": "_core.fit",
     "load": "_core.fit",
     "read_log": "logs",
+    "read_steps": "logs",
     "report": "_reports.run",
     "report_each": "_reports.run",
     "set_aside": "logs",

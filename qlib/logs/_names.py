@@ -6,10 +6,12 @@ from functools import lru_cache
 from typing import Any
 
 from qlib._time.units import SPELLINGS
+from qlib.logs._languages import in_english
 
 STAMPS = ("arrival", "start", "end", "abandon")
 DATES = ("date", "start_date", "end_date")
 DURATIONS = ("wait", "service", "response", "patience", "gap", "handling_time")
+DURATIONS += ("menu", "ring", "hold", "wrap")
 LABELS = ("run", "task", "class", "station", "server")
 
 _WHO = "(call|caller|contact|customer|client|patient|visit|ticket|job|task|request|order|ed)?"
@@ -19,6 +21,11 @@ _SERVICE = "(service|serv|ser|svc|talk|treatment|consultation|processing|handlin
 _BEGAN = "(start|started|begin|began)"
 _ENDED = "(end|ended|stop|finish|finished|exit|complete|completed|completion)"
 _MEAN = "(avg|average|mean)"
+_OVER = "(avg|average|mean|total|sum)?"
+_NUMBER_OF = "((number|num|no|n|total|count)(of)?)?"
+_CALLS = "(calls?|contacts|interactions|conversations|chats)"
+_OFFERED = "(offered|received|presented|queued|entered|incoming|inbound)"
+_ID = "(id|uid|uuid|guid|ref|reference|key|no|nr|num|number)"
 
 _ARRIVAL = "arr|arriv(al|als|e|ed)|entry|enter(ed)?|in|check(ed)?in|join(ed)?|(en)?queued|offered"
 _ARRIVAL += "|admit(ted)?|admission|received|created|opened|submit(ted)?|enqueue"
@@ -47,25 +54,47 @@ _KINDS = {
     "registration": _stamp("registration|registered"),
     "begin": _stamp(_BEGAN),
     "stamp": f"{_WHO}(date|time|t|datetime|dateandtime|timestamp|ts|unix(time)?|epoch)"
-    "(utc|local)?|timeofday",
-    "interval": f"(time)?(interval|period|slot|halfhour|hour)({_BEGAN}|starting|beginning)?{_WHEN}",
+    "(utc|local)?|timeofday|timetimestamp|event(date)?(time|timestamp)",
+    "interval": f"(time|{_BEGAN})?(interval|period|slot|halfhour|hour)"
+    f"({_BEGAN}|starting|beginning)?{_WHEN}",
+    "interval_end": f"(interval|period|slot|hour)(end|ending){_WHEN}|end(of)?interval",
     "wait": f"{_WHO}(total)?((wait|waiting|waited|delay){_LONG}?|(q|queue|queue?ing|queued){_LONG}"
     "|queuewait(time)?|time(inqueue|toanswer|waiting|waited)|speedofanswer)",
     "ring": f"ring(ing)?{_LONG}?",
     "patience": "(time|wait)(to|before|until)abandon(ment)?|abandon(ed)?(wait(time)?|duration)",
     "service": f"{_SERVICE.replace('talk|', '')}{_LONG}?|handle{_LONG}?|timeinservice",
     "talk": f"(talk|talking|talked|conversation){_LONG}?|billsec",
+    "hold": f"{_OVER}(agent|customer)?(on)?(hold|held){_LONG}?|timeonhold",
+    "wrap": f"{_OVER}(wrap(up)?|acw|after(call|contact)(work)?|postcall(work)?){_LONG}?",
     "duration": f"{_WHO}(duration|dur)|calllength",
     "response": f"(response|resp|sojourn|stay|elapsed|turnaround|latency){_LONG}?|los|lengthofstay"
     "|timetaken|timeinsystem|(total|system|residence)(time|duration)",
     "gap": "(departure)?gaps?|interdepartures?(times?|gaps?)?|timebetweendepartures",
-    "handling_time": f"aht|{_MEAN}(handle|handling|service|talk|call){_LONG}?",
+    "handling_time": f"aht|{_MEAN}(handle|handling|service|call){_LONG}?",
+    "mean_talk": f"att|{_MEAN}(talk|acd|conversation){_LONG}?",
+    "total_handling": f"(total|sum)(handle|handling|service){_LONG}?",
+    "total_talk": f"(total|sum)(talk|acd|conversation){_LONG}?",
     "count": "((number|num|no|n|total)(of)?)?(calls|arrivals|contacts|visits|customers|patients"
-    "|requests)(offered|received)?|offered(calls|contacts)?|(call|arrival)?(counts?|volume)",
-    "outcome": f"{_WHO}(final)?(outcome|status|result|disposition)",
+    "|requests)(offered|received)?|offered(calls|contacts)?|(call|arrival)?(counts?|volume)"
+    f"|{_NUMBER_OF}({_OFFERED}{_CALLS}|{_CALLS}{_OFFERED}|attendances?|admissions)|totaloffered",
+    "served_count": f"{_NUMBER_OF}{_CALLS}?(answered|handled|served|acd){_CALLS}?(count)?",
+    "abandoned_count": f"{_NUMBER_OF}{_CALLS}?"
+    f"(aban|abn|aband|abandon(ed|s)?|missed|lost|unanswered){_CALLS}?(count)?",
+    "outcome": f"{_WHO}(final|completion)?(outcome|status|result|disposition)",
     "served": f"(is|was)?{_WHO}(served|answered|handled|connected)(flag|yn)?",
     "abandoned": f"(is|was)?{_WHO}(abandon|abandoned|reneged|missed|lost|hungup|lwbs)(flag|yn)?",
-    "id": f"{_WHO}(id|uid|uuid|ref)|(call|ticket|visit|order)(no|number)?|uniqueid|customer",
+    "id": f"{_WHO}(id|uid|uuid|ref)|(call|ticket|visit|order)(no|number)?|uniqueid|customer"
+    f"|(patient|customer|client|entity|user|person|item|stay|encounter|incident){_ID}|patient",
+    "call_id": f"(call|conversation|interaction|contact|linked|unique){_ID}|callsid",
+    "case_id": f"(case|trace|processinstance)({_ID}|name|conceptname)?",
+    "activity": "activity(name|label)?|conceptname|(process)?step(name)?|stage|operation|taskname",
+    "station": "(work)?station(name|id)?|task|node|ward|careunit|department|workcent(er|re)",
+    "event": "event(name|type)?|action|state|transition",
+    "lifecycle": "lifecycle(transition)?",
+    "resource": "(org)?resource(name|id)?|(worker|operator|agent|server|machine)(name|id)?",
+    "queue": "(queue|skill|split|splitskill|csq|huntgroup|skillgroup|skillset)(names?)?",
+    "period": f"(session|(observation)period){_ID}?",
+    "direction": f"{_WHO}direction|calltype|typeofcall|inout",
 }
 _PATTERNS = {kind: re.compile(pattern) for kind, pattern in _KINDS.items()}
 _LAYOUT = re.compile(r"\b(h?h:mm(:ss)?|mm?:ss|[dmy]{1,4}([-/.][dmy]{1,4}){2})\b", re.IGNORECASE)
@@ -76,11 +105,19 @@ def _words(heading: Any) -> list[str]:
     return re.findall(r"[^\W_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", plain).casefold())
 
 
+@lru_cache(maxsize=4096, typed=True)
 def key(heading: Any) -> str:
     """A heading without its letter case, spacing and punctuation."""
     return "".join(_words(heading))
 
 
+def english(text: Any) -> str:
+    """The words of a heading or a cell in lower case, with those of other languages translated."""
+    words = _words(text)
+    return " ".join(next(iter(in_english(words)), words))
+
+
+@lru_cache(maxsize=4096)
 def unit(heading: Any) -> str | None:
     """The unit that a heading states, as in "Wait (min)". For mm:ss it is the leading part's."""
     layout = re.search(r"\b(h?h:mm|mm?:ss)\b", str(heading).lower())
@@ -96,11 +133,12 @@ def kinds(heading: str) -> tuple[str, ...]:
     """Every kind of column that a heading could announce."""
     if len(heading) > 60:
         return ()
-    words = _words(heading)
-    spellings = ["".join(words)]
-    if unit(heading):
-        bare = re.sub(f"(in)?({'|'.join(SPELLINGS)})$", "", spellings[0])
-        without = "".join(word for word in words if word not in SPELLINGS).removesuffix("in")
-        spellings += [bare, f"{bare}time", without, f"{without}time"]
+    spellings = []
+    for words in (_words(heading), *in_english(_words(heading))):
+        spellings.append("".join(words))
+        if unit(heading):
+            bare = re.sub(f"(in)?({'|'.join(SPELLINGS)})$", "", spellings[-1])
+            without = "".join(word for word in words if word not in SPELLINGS).removesuffix("in")
+            spellings += [bare, f"{bare}time", without, f"{without}time"]
     found = [kind for kind, rule in _PATTERNS.items() if any(map(rule.fullmatch, spellings))]
     return (*found, "label") if spellings[0] in LABELS else tuple(found)

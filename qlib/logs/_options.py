@@ -29,11 +29,16 @@ class Options:
     decimal: str | None = None
     sheet: str | int | None = None
     encoding: str | None = None
+    layout: Any = None
+    where: Any = None
+    lone_time: str | None = None
+    """What a time that nothing else explains is taken to be; with None, the reader asks."""
     notes: list[Note] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.columns = pairs("columns", self.columns, "arrival:Time In,end:Out")
         self.outcomes = pairs("outcomes", self.outcomes, "resolved:served,voicemail:abandoned")
+        self.where = pairs("where", self.where, "Team:Sales")
         self.timezone = _zone(self.timezone)
         if self.dayfirst not in (None, True, False):
             raise QlibError(f"dayfirst must be True or False, not {self.dayfirst!r}.")

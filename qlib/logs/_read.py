@@ -15,10 +15,10 @@ from qlib.logs._decide.columns import listing, locate
 from qlib.logs._decide.outcomes import WORDS
 from qlib.logs._fold.aside import Faults, pack, unpack
 from qlib.logs._fold.select import select
-from qlib.logs._fold.tidy import TIMES, passed_on, resolution, tidy
-from qlib.logs._fold.timeline import read_timeline
+from qlib.logs._fold.tidy import TIMES, passed_on, tidy, tidy_steps
+from qlib.logs._fold.timeline import read_timeline, resolution
 from qlib.logs._fold.visits import Visits, check
-from qlib.logs._options import Options, pairs
+from qlib.logs._options import Options
 from qlib.logs._parse.cells import cell_at
 from qlib.logs._parse.page import Table
 from qlib.logs._parse.source import check_size, load
@@ -40,40 +40,108 @@ def read_log(
     decimal: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
+    layout: PathLike | None = None,
 ) -> pd.DataFrame:
     """Read a queue's log as one row per customer, in order of arrival.
 
     An ordinary export needs no option. Where a file is ambiguous, the error names the one that
-    settles it. docs/formats.md has an example of every format.
+    settles it. Events, legs of a call and steps of a case are folded into their customers.
+    docs/formats.md has an example of every format, and docs/layouts.md lists the systems known.
 
     Args:
-        path: Delimited text (compressed or not), a workbook, a Parquet file or a DataFrame.
+        path: Delimited text (compressed or not), a workbook, Parquet, XES, JSON lines, an access
+            log or a DataFrame.
         columns: Our names mapped to the file's headings or positions (from 0), as a dict or as
             text such as "arrival:Time In,end:Out". Ours are arrival, start, end, outcome, date,
-            wait, service, response, patience, count, handling_time and gap.
+            wait, service, hold, wrap, response, patience, count, handling_time, gap, id, event,
+            station, queue and period.
         where: Keep only the rows with these values, as a dict or as text such as "Team:Sales".
         timezone: The log's zone, such as "Europe/London", so that clock changes are allowed for.
         dayfirst: Whether 03/04/2024 is the third of April.
         duration_unit: "us", "ms", "s", "min", "h" or "day", for durations that state none.
         time_format: A `strptime` pattern or, for numbers, "number", "unix", "unix_ms" or "serial".
-        outcomes: The file's own words mapped to "served", "abandoned", "unfinished" or "ignore".
+        outcomes: The file's own words mapped to "served", "abandoned", "unfinished" or "ignore";
+            in a log of events, to "arrival", "start", "end", "abandoned" or "ignore".
         decimal: "point" or "comma".
         sheet: A workbook's sheet, by name or position.
         encoding: The encoding of a text file, such as "cp1250".
+        layout: The system that wrote the file, such as "3cx"; the path of a TOML file that
+            describes one; or what a row is: "customer", "event", "leg", "step" or "interval".
 
     Returns:
         The columns arrival, start, end and outcome ("served", "abandoned" or "unfinished"), then
         the file's other columns. Times are dates, or plain numbers if the file has those, and are
         missing where there are none. Counts per interval come as `arrival`, `count` and perhaps
-        `handling_time`. `attrs` holds "shape", "resolution" and "notes" on each choice made;
-        `set_aside` gives the rows left out.
+        `handling_time` and `abandoned`. Several queues or periods of observation are told apart by
+        `queue` and `period`. `attrs` holds "shape", "row", "layout", "roles", "resolution" and
+        "notes" on each choice made; `set_aside` gives the rows left out.
     """
     options = Options(
-        columns, timezone, dayfirst, duration_unit, time_format, outcomes, decimal, sheet, encoding
+        columns,
+        timezone,
+        dayfirst,
+        duration_unit,
+        time_format,
+        outcomes,
+        decimal,
+        sheet,
+        encoding,
+        layout,
+        where,
     )
-    wanted = pairs("where", where, "Team:Sales")
     log = _read(path, options)
-    return select(log, wanted) if wanted else log
+    return select(log, options.where) if options.where else log
+
+
+def read_steps(
+    path: Source,
+    columns: Mapping[str, str | int | None] | Sequence[str] | str | None = None,
+    *,
+    where: Mapping[str, Any] | str | None = None,
+    timezone: str | tzinfo | None = None,
+    dayfirst: bool | None = None,
+    duration_unit: str | None = None,
+    time_format: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    layout: PathLike | None = None,
+) -> pd.DataFrame:
+    """Read an event log as one row for each step of each case, in order of time.
+
+    The log is XES or any table that `read_log` opens, and the options are the same. A step may
+    have one row, or a row for its start and another for its completion; these are paired within
+    each case and activity, the oldest start first. In `columns`, our names are task, station,
+    start, end, service, resource and lifecycle.
+
+    Returns:
+        The columns task, station, start, end and resource, then the file's others. `start` is
+        missing where only the completion was logged, and `end` where only the start was. `attrs`
+        and `set_aside` are as for `read_log`.
+    """
+    options = Options(
+        columns,
+        timezone,
+        dayfirst,
+        duration_unit,
+        time_format,
+        None,
+        decimal,
+        sheet,
+        encoding,
+        layout,
+        where,
+    )
+    table = load(path, options)
+    _check_length(table, options)
+    earlier = table.cells.attrs if table.cells.attrs.get("shape") == "steps" else {}
+    if earlier:
+        options.notes += earlier.get("notes", [])
+        options.time_format = options.time_format or "number"
+    steps = tidy_steps(table, options)
+    if earlier:
+        _inherit(steps, earlier)
+    return select(steps, options.where) if options.where else steps
 
 
 def set_aside(log: pd.DataFrame) -> pd.DataFrame:
@@ -146,12 +214,12 @@ def read_services(source: Source, like: pd.DataFrame, **given: Any) -> pd.DataFr
 
 def _checked(source: Source) -> pd.DataFrame:
     if not isinstance(source, pd.DataFrame):
-        return _read(source, Options())
+        return _read(source, Options(lone_time="end"))
     check_size(len(source), "The table")
     if _is_sound(source):
         return source
     ours = not {"arrival", "end"}.isdisjoint(source.columns)
-    return _read(source, Options(time_format="number" if ours else None))
+    return _read(source, Options(time_format="number" if ours else None, lone_time="end"))
 
 
 def _read(source: Source, options: Options) -> pd.DataFrame:
@@ -160,7 +228,7 @@ def _read(source: Source, options: Options) -> pd.DataFrame:
     if earlier:
         options.notes += earlier.get("notes", [])
         options.time_format = options.time_format or "number"
-    _check_length(table)
+    _check_length(table, options)
     log = tidy(table, options)
     if earlier:
         _inherit(log, earlier)
@@ -171,8 +239,11 @@ def _inherit(log: pd.DataFrame, earlier: Mapping[Any, Any]) -> None:
     """Keep what was known of a log that has been read for a second time."""
     if earlier["shape"] == "gaps" and "gap" in log and log["gap"].cumsum().equals(log["end"]):
         log.attrs["shape"] = "gaps"
-    if earlier.get("resolution", 0) > log.attrs["resolution"] and _keeps_resolution(log, earlier):
+    coarser = earlier.get("resolution", 0) > log.attrs["resolution"]
+    if coarser and "arrival" in log and _keeps_resolution(log, earlier):
         log.attrs["resolution"] = earlier["resolution"]
+    if earlier["shape"] != "steps" or log.attrs["shape"] == "steps":
+        log.attrs |= {key: earlier[key] for key in ("row", "layout", "roles") if key in earlier}
     old, new = earlier.get("set_aside", ""), log.attrs["set_aside"]
     if old and new:
         parts = [unpack(old), unpack(new)]
@@ -181,13 +252,14 @@ def _inherit(log: pd.DataFrame, earlier: Mapping[Any, Any]) -> None:
     log.attrs["set_aside"] = old or new
 
 
-def _check_length(table: Table) -> None:
+def _check_length(table: Table, options: Options) -> None:
     name = table.file or "The table"
     if table.cells.empty:
         raise QlibError(
             f"{name} has no rows of data. Check the export, or the filter that made it."
         )
-    if table.file and len(table.cells) == 1:
+    # One line of text may be a fragment of anything, but a document of events is whole.
+    if table.file and len(table.cells) == 1 and getattr(options.layout, "format", "") != "xes":
         raise QlibError(
             f"{name} has only one row of data, too few to learn from. Give a longer log."
         )
@@ -218,7 +290,7 @@ def _is_sound(log: pd.DataFrame) -> bool:
         faults.kept.all()
         and visits.shape == log.attrs["shape"].replace("gaps", "departures")
         and not any(np.isinf(values).any() for values in times)
-        and (np.isnan(visits.end) == (visits.outcome == WORDS.index("unfinished"))).all()
+        and np.isnan(visits.end[visits.outcome == WORDS.index("unfinished")]).all()
         and (anchor[1:] >= anchor[:-1]).all()
         and _keeps_resolution(log, log.attrs)
     )

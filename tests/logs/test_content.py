@@ -29,7 +29,6 @@ GOOD = "arrival,start,end,outcome\n" + "".join(f"{n},{n + 1},{n + 2},served\n" f
         ("5,6,inf,served", "end time cannot be read"),
         ("5,#VALUE!,7,served", "start time cannot be read"),
         ("5,,7,served", "no start"),
-        ("5,,,abandoned", "no time of leaving"),
         ("5,6,7,abandoned", "yet has a service"),
     ],
 )

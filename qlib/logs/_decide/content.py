@@ -3,6 +3,7 @@
 import re
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from qlib.logs import _names
@@ -55,3 +56,14 @@ def names_events(column: pd.Series) -> bool:
     """Whether the cells say "arrival" and "departure", as in a log with a row for each event."""
     kinds = {kind for cell in set(_cells.sample(column)) for kind in _names.kinds(cell)}
     return "end" in kinds and bool(kinds & {"arrival", "begin"})
+
+
+def numbered(cells: pd.DataFrame, names: list[str]) -> np.ndarray:
+    """A number from 0 for each combination of these columns' values; -1 if the first is blank."""
+    first, *others = (_cells.text(cells[name]).dictionary_encode() for name in names)
+    codes = first.indices.fill_null(-1).to_numpy().astype(np.int64)
+    blank = codes < 0
+    for other in others:
+        finer = codes * (len(other.dictionary) + 1) + other.indices.fill_null(-1).to_numpy() + 1
+        codes = pd.factorize(finer)[0]
+    return np.where(blank, -1, codes)

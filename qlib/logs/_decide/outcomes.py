@@ -1,5 +1,6 @@
-"""The words that logs use for how a visit ended."""
+"""The words that logs use for how a visit ended, and for the events along the way."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,41 +14,62 @@ from qlib.logs._parse import cells
 WORDS = ("served", "abandoned", "unfinished", "ignore")
 SERVED, ABANDONED, UNFINISHED, IGNORED, BLANK = range(5)
 
+EVENTS = ("arrival", "start", "end", "abandoned", "ignore")
+ARRIVES, STARTS, ENDS, ABANDONS, PASSES = range(5)
+
 FLAGS = {
-    **dict.fromkeys(["1", "1.0", "true", "t", "yes", "y", "x"], True),
-    **dict.fromkeys(["0", "0.0", "false", "f", "no", "n"], False),
+    **dict.fromkeys(["1", "1.0", "true", "t", "yes", "y", "x", "ja", "oui", "si", "sí"], True),
+    **dict.fromkeys(["0", "0.0", "false", "f", "no", "n", "nein", "nee", "non"], False),
 }
 _USUAL = {
     SERVED: "served serviced answered answer agent handled completed complete connected done "
     "finished seen treated discharged admitted",
     ABANDONED: "abandoned abandon aband abandonment abandonedinqueue hang hangup hungup reneged "
-    "renege missed unanswered noanswer notanswered lost gaveup lwbs leftwithoutbeingseen",
+    "renege missed unanswered noanswer notanswered noanswered lost gaveup lwbs "
+    "leftwithoutbeingseen",
     UNFINISHED: "unfinished inprogress ongoing active open waiting queued inqueue inservice "
     "censored",
     IGNORED: "phantom",
 }
 _CODES = {word: code for code, words in _USUAL.items() for word in words.split()}
 
+# Words that no heading would have. The rest are known as headings are: "queued", "answered".
+_USUAL_EVENTS = {
+    "arrival": "enterqueue enteredqueue joinqueue joinedqueue queue waiting incoming new",
+    "start": "inservice accepted accept bridged agentconnect",
+    "abandoned": "abandon abandoned reneged renege missed noanswer unanswered gaveup lwbs",
+    "end": "terminated resolved wrapupend wrapend acwend",
+    "ignore": "ring ringing ringnoanswer alerting hold held unhold resume resumed retrieve "
+    "retrieved mute unmute dtmf ivr menu wrapup wrapupstart acwstart",
+}
+_EVENT_WORDS = {word: event for event, words in _USUAL_EVENTS.items() for word in words.split()}
+_EVENT_KINDS = {"arrival": ARRIVES, "start": STARTS, "end": ENDS, "abandon": ABANDONS}
 
-def read_outcomes(column: pd.Series, role: str, used: np.ndarray, options: Options) -> np.ndarray:
+
+def meaning(word: str) -> int | None:
+    """The outcome that a word usually stands for."""
+    return _CODES.get(_names.english(word).replace(" ", "").removeprefix("call"))
+
+
+def read_outcomes(
+    column: pd.Series, role: str, used: np.ndarray, usual: Mapping[str, str], options: Options
+) -> np.ndarray:
     """A code for each cell. `role` is "outcome", or the outcome that a 1 in the column stands for.
 
-    An unknown word matters only in the rows marked `used`.
+    `usual` holds a layout's words, which the user's overrule. An unknown word matters only in the
+    rows marked `used`.
     """
     values, positions = cells.distinct(cells.text(column))
-    known = dict(_CODES)
+    known = {}
     if role == "outcome":
         role = next((k for k in _names.kinds(str(column.name)) if k in WORDS), role)
     if role != "outcome":
         yes = WORDS.index(role)
-        known |= {_key(word): yes if flag else 1 - yes for word, flag in FLAGS.items()}
-    for word, meaning in options.outcomes.items():
-        if word in WORDS and meaning not in WORDS:
-            word, meaning = meaning, word
-        known[_key(word)] = WORDS.index(one_of("outcome", meaning, WORDS))
+        known |= {word_key(word): yes if flag else 1 - yes for word, flag in FLAGS.items()}
+    known |= _stated(usual, WORDS) | _stated(options.outcomes, WORDS)
     words = values.to_pylist()
-    codes = np.array([BLANK if w is None else known.get(_key(w), -1) for w in words], np.int8)
-    found = codes[positions]
+    codes = [BLANK if w is None else known.get(word_key(w), meaning(w)) for w in words]
+    found = np.array([-1 if code is None else code for code in codes], np.int8)[positions]
     unknown = (found < 0) & used
     if unknown.any():
         strange = [words[position][:40] for position in pd.unique(positions[unknown])[:8]]
@@ -60,6 +82,50 @@ def read_outcomes(column: pd.Series, role: str, used: np.ndarray, options: Optio
     return np.where(found < 0, BLANK, found)
 
 
-def _key(word: Any) -> str:
+def stated_by_user(column: pd.Series, options: Options) -> np.ndarray:
+    """A mask of the cells whose words are in `outcomes=`."""
+    values, positions = cells.distinct(cells.text(column))
+    stated = _stated(options.outcomes, WORDS)
+    return np.array([w is not None and word_key(w) in stated for w in values.to_pylist()])[
+        positions
+    ]
+
+
+def event_meanings(
+    words: list[str], stated: Mapping[Any, str], *, guess: bool = True
+) -> list[int | None]:
+    """What each word of an event log stands for, as `stated` or as usual; None if not known."""
+    as_events = {word: "start" if said == "served" else said for word, said in stated.items()}
+    known = _stated({w: said for w, said in as_events.items() if said != "unfinished"}, EVENTS)
+    if not guess:
+        return [known.get(word_key(word)) for word in words]
+    found = [known.get(word_key(word), _usual_event(word)) for word in words]
+    # A bare "start" opens the visit, unless another word does.
+    begins = ["begin" in _names.kinds(word) for word in words]
+    opening = STARTS if ARRIVES in found else ARRIVES
+    return [
+        opening if code is None and begin else code
+        for code, begin in zip(found, begins, strict=True)
+    ]
+
+
+def _usual_event(word: str) -> int | None:
+    plain = _names.english(word).replace(" ", "").removeprefix("call")
+    if plain in _EVENT_WORDS:
+        return EVENTS.index(_EVENT_WORDS[plain])
+    return next((_EVENT_KINDS[k] for k in _names.kinds(word) if k in _EVENT_KINDS), None)
+
+
+def _stated(stated: Mapping[Any, str], meanings: tuple[str, ...]) -> dict[str, int]:
+    known = {}
+    for word, said in stated.items():
+        if word in meanings and said not in meanings:
+            word, said = said, word
+        known[word_key(word)] = meanings.index(one_of("outcome", said, meanings))
+    return known
+
+
+def word_key(word: Any) -> str:
+    """A word without its letter case and punctuation; a number keeps its sign."""
     plain = str(word).strip().removesuffix(".0")
     return plain if plain.lstrip("-").isdigit() else _names.key(plain) or plain

@@ -25,7 +25,7 @@ _CLOCK = (
     r"(?P<last>[0-5]\d(?:\.\d+)?)$"
 )
 _EVIDENCE_ROWS = 20_000
-_TELEPHONE = re.compile("talk|handle|handling|aht|call|billsec|conversation")
+_TELEPHONE = re.compile("talk|handle|handling|aht|call|billsec|conversation|acd")
 
 
 class Lengths(NamedTuple):
@@ -37,14 +37,24 @@ class Lengths(NamedTuple):
 
 
 def read_durations(
-    cells: pd.DataFrame, roles: Roles, line: Timeline, faults: Faults, options: Options
+    cells: pd.DataFrame,
+    roles: Roles,
+    line: Timeline,
+    faults: Faults,
+    options: Options,
+    shares: Times | None = None,
 ) -> dict[str, np.ndarray]:
-    """The durations named in `roles`, in the unit of the timeline."""
+    """The durations named in `roles`, in the unit of the timeline.
+
+    Those in `shares` are totals, and are divided by the numbers there.
+    """
     found = {}
     for role in _names.DURATIONS:
         if role in roles:
             lengths, unreadable = read_lengths(cells[roles[role]], options)
             faults.add(unreadable, f"the {role.removesuffix('_time')} time cannot be read")
+            if shares and role in shares:
+                lengths = lengths._replace(values=lengths.values / shares[role])
             if np.isfinite(lengths.values).any():
                 found[role] = lengths
     if not line.dated:
@@ -152,11 +162,14 @@ def _settle_unit(
     )
     times = {role: values[:_EVIDENCE_ROWS] for role, values in line.times.items()}
     readings = {unit: _reading(found, unit) for unit in words}
-    telephone = any(_TELEPHONE.search(_names.key(roles[role])) for role in found)
+    telephone = any(_TELEPHONE.search(_names.english(roles[role])) for role in found)
     stated = {_names.unit(roles[role]) for role in found} - {None}
     evidence: dict[str, Callable[[str], bool]] = {
         "to agree with the time stamps": lambda u: _fills_the_stay(times, readings[u]),
         "so that waits end when services do": lambda u: _hands_over(times, readings[u]),
+        "so that each service ends before the next starts": (
+            lambda u: _one_at_a_time(times, readings[u])
+        ),
         "like the other durations": lambda u: u in stated and not paired,
         "to give calls of a usual length": lambda u: telephone and _like_calls(u, readings[u]),
         "like the Unix stamps": lambda u: line.unix and u == "s" and _in_step(times, readings[u]),
@@ -224,6 +237,15 @@ def _hands_over(times: Times, lengths: Times) -> bool:
     # Shifts of whole minutes keep any rounding of the stamps from passing for a match.
     chance = max(np.mean([matches(k * step * SECOND) for k in (-2, -1, 1, 2)]) for step in (7, 60))
     return matches(0) > max(len(starts) / 2, chance + 4 * np.sqrt(chance + 1))
+
+
+def _one_at_a_time(times: Times, lengths: Times) -> bool:
+    """Whether services fill much of the gap to the next stamp, and hardly ever overrun it."""
+    if len(times) != 1 or "end" in times or lengths.keys() != {"service"}:
+        return False
+    filled = lengths["service"][:-1] / np.maximum(np.diff(next(iter(times.values()))), 1)
+    filled = filled[np.isfinite(filled)]
+    return bool(len(filled) >= 8 and np.median(filled) > 0.3 and np.mean(filled > 1.1) < 0.15)
 
 
 def _like_calls(unit: str, lengths: Times) -> bool:

@@ -19,7 +19,10 @@ def select(log: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
     """The rows that have these values, or one of a list of them, and likewise those set aside."""
     aside = unpack(log.attrs["set_aside"])
     for name, value in where.items():
-        column = labels(log[one_of("column", name, map(str, log.columns))])
+        # A column that played a part, such as "Activity", may be in the table under our name.
+        parts = {heading: role for role, heading in log.attrs["roles"].items()}
+        ours = name if name in log else {"id": "task"}.get(parts.get(name, ""), parts.get(name))
+        column = labels(log[ours if ours in log else one_of("column", name, map(str, log.columns))])
         wanted = [str(item) for item in np.atleast_1d(value)]
         if absent := sorted(set(wanted) - set(column.unique())):
             seen = ", ".join(map(repr, column.value_counts().index[:10]))

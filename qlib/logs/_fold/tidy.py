@@ -5,85 +5,181 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from qlib.logs import _names
-from qlib.logs._decide.columns import OUTCOMES, Roles, find_roles, locate
-from qlib.logs._decide.outcomes import ABANDONED, BLANK, SERVED, WORDS, read_outcomes
+from qlib.logs._decide.columns import GROUPS, Roles, locate
+from qlib.logs._decide.outcomes import WORDS
+from qlib.logs._decide.reading import Reading, decide
 from qlib.logs._fold.aside import Faults, pack, rows_aside
-from qlib.logs._fold.bank import bank_columns, read_bank
-from qlib.logs._fold.durations import read_durations, read_lengths
-from qlib.logs._fold.timeline import Timeline, read_timeline
-from qlib.logs._fold.visits import Visits, assemble, check, remark
+from qlib.logs._fold.counts import fold_counts
+from qlib.logs._fold.customers import fold_customers, fold_gaps
+from qlib.logs._fold.events import fold_events
+from qlib.logs._fold.legs import check_not_legs, fold_legs
+from qlib.logs._fold.rules import with_blanks
+from qlib.logs._fold.steps import find_steps, fold_steps
+from qlib.logs._fold.timeline import Timeline, resolution
+from qlib.logs._fold.visits import Visits, check, remark
 from qlib.logs._options import Options
 from qlib.logs._parse import cells as _cells
-from qlib.logs._parse.dates import SECOND
 from qlib.logs._parse.page import Table
-from qlib.logs._parse.stamps import as_dates
 
 TIMES = ("arrival", "start", "end")
 
-_ENOUGH = 50_000
-_RANGE = r"(?i)^(.*\d:\d\d(?: ?[ap]m)?) ?(?:-|–|to) ?\d\d?:\d\d(?: ?[ap]m)?$"
+_FOLDS = {
+    "customer": fold_customers,
+    "event": fold_events,
+    "leg": fold_legs,
+    "step": fold_steps,
+    "interval": fold_counts,
+}
+_WHOLES = {"event": "customer", "leg": "call", "step": "case"}
 
 
 def tidy(table: Table, options: Options) -> pd.DataFrame:
-    """The log in a table of cells."""
-    cells = table.cells
+    """The log in a table of cells: a row for each customer, or for each interval."""
+    table, reading = decide(table, options)
+    cells, roles = table.cells, reading.roles
+    _add_labels(table, reading, options)
     faults = Faults(len(cells))
-    added: dict[str, Any] = {}
-    if not options.columns.keys() - set(_names.LABELS) and (names := bank_columns(cells)):
-        line, visits = read_bank(cells, names, faults, options)
-        roles = {"outcome": names["outcome"]} | find_labels(table, options)
-    else:
-        roles = find_roles(table, options) | find_labels(table, options)
-        _describe(roles, options)
-        reader = _counts if "count" in roles else _gaps if "gap" in roles else _customers
-        line, visits = reader(cells, roles, faults, added, options)
-    if "count" not in roles:
+    fold = fold_gaps if "gap" in roles else _FOLDS[reading.row]
+    line, visits, added, heads = folded = fold(
+        with_blanks(cells, reading), reading, faults, options
+    )
+    counts = reading.row == "interval"
+    if not counts:
         check(visits, faults)
     anchor = visits.end if visits.shape == "departures" else visits.arrival
-    _repeats(cells, anchor, visits.end, faults, options)
+    if heads is None:
+        _repeats(cells, anchor, visits.end, faults, options)
+    if reading.row == "customer" and not reading.settled:
+        check_not_legs(cells, reading, folded, faults, options)
     aside = rows_aside(table, faults)
     kept = np.flatnonzero(faults.kept)
+    if heads is not None:
+        kept = kept[heads[kept] == kept]
+        options.note(
+            f"Each row is one {reading.row}: {faults.kept.sum():,} of them make {len(kept):,} "
+            f"{_WHOLES[reading.row]}(s).",
+            "folded",
+        )
     order = kept[np.argsort(anchor[kept], kind="stable")]
     visits = Visits._make(values[order] for values in visits)
-    if "count" not in roles:
+    if not counts:
         remark(visits, cells.index[order], options)
     columns = {name: line.column(times) for name, times in zip(TIMES, visits, strict=False)}
     columns["outcome"] = pd.Series([*WORDS, None]).array.take(visits.outcome)
     columns |= {name: values[order] for name, values in added.items()}
-    if "count" in added:
-        columns["count"] = columns["count"].astype(np.int64)
-    for name, values in passed_on(cells, roles).items():
-        columns[f"{name} (file)" if name in columns else name] = values.take(order)
+    if reading.row in ("event", "step"):
+        cells = cells[_of_the_whole(cells, reading, heads, added)]
+    _pass_on(
+        columns,
+        cells.iloc[order] if heads is not None else cells,
+        roles,
+        order if heads is None else None,
+    )
+    _add_groups(columns, reading, options)
     log = pd.DataFrame(columns, copy=False)
-    log.attrs = {
-        "shape": "counts" if "count" in roles else "gaps" if "gap" in roles else visits.shape,
+    shape = "counts" if counts else "gaps" if "gap" in roles else visits.shape
+    log.attrs = _attrs(shape, reading, line, order, aside, options)
+    return log
+
+
+def tidy_steps(table: Table, options: Options) -> pd.DataFrame:
+    """The steps in a table of cells, in order of time."""
+    table, reading = decide(table, options, "step")
+    cells, roles = table.cells, reading.roles
+    _add_labels(table, reading, options)
+    faults = Faults(len(cells))
+    line, _, start, end, stands = find_steps(with_blanks(cells, reading), reading, faults, options)
+    aside = rows_aside(table, faults)
+    kept = np.flatnonzero(stands & faults.kept)
+    order = kept[np.argsort(np.fmin(start, end)[kept], kind="stable")]
+
+    def labels(role: str) -> Any:
+        if role not in roles:
+            return pd.array([None] * len(order), "str")
+        return _cells.natural(cells[roles[role]], label=True).take(order)
+
+    columns = {"task": labels("id"), "station": labels("station")}
+    columns |= {"start": line.column(start[order]), "end": line.column(end[order])}
+    columns["resource"] = labels("resource")
+    if "arrival" in line.times:
+        columns["arrival"] = line.column(line.times["arrival"][order])
+    used = [name for role, name in roles.items() if role not in ("run", "class")]
+    _pass_on(columns, cells.drop(columns=used), roles, order)
+    steps = pd.DataFrame(columns, copy=False)
+    steps.attrs = _attrs("steps", reading, line, order, aside, options)
+    return steps
+
+
+def _attrs(
+    shape: str,
+    reading: Reading,
+    line: Timeline,
+    order: np.ndarray,
+    aside: pd.DataFrame,
+    options: Options,
+) -> dict[Any, Any]:
+    _describe(reading.roles, options)
+    return {
+        "shape": shape,
+        "row": reading.row,
+        "layout": reading.layout.name or None,
+        "roles": dict(reading.roles),
         "resolution": resolution([times[order] for times in line.times.values()], line.dated),
         "notes": options.notes,
         "set_aside": pack(aside),
     }
-    return log
 
 
-def find_labels(table: Table, options: Options) -> Roles:
-    """The columns that a network's log identifies its tasks by, under our spelling."""
+def _add_labels(table: Table, reading: Reading, options: Options) -> None:
+    """Give parts to the columns that a network's log identifies its tasks by."""
     names = {_names.key(name): name for name in table.cells}
-    labels = {key: names[key] for key in _names.LABELS if key in names and "task" in names}
-    given = {
-        key: locate(table.cells, options.columns[key])
-        for key in _names.LABELS
-        if key in options.columns
-    }
-    return {key: name for key, name in (labels | given).items() if name is not None}
+    wanted = ("run", "class") if reading.row in ("event", "step") else _names.LABELS
+    for label in wanted:
+        if label in options.columns:
+            name = locate(table.cells, options.columns[label])
+        else:
+            name = names.get(label) if "task" in names else None
+        if name is not None and (label in options.columns or name not in reading.roles.values()):
+            reading.roles[label] = name
+
+
+def _of_the_whole(
+    cells: pd.DataFrame, reading: Reading, heads: Any, added: dict[str, Any]
+) -> list[str]:
+    """The columns that describe a customer, and not one event: they never change along the way."""
+    roles = reading.roles
+    of_one_row = {roles.get(role) for role in ("event", "station", "lifecycle", "resource")}
+    names = []
+    for name in cells:
+        if name in of_one_row or (name in added and name == roles["id"]):
+            continue
+        column = _cells.text(cells[name])
+        same = pc.equal(column, column.take(heads))
+        lost = pc.and_(column.is_valid(), same.is_null())
+        if name == roles.get("queue") or (pc.all(same).as_py() and not pc.any(lost).as_py()):
+            names.append(name)
+    return names
+
+
+def _pass_on(
+    columns: dict[str, Any], cells: pd.DataFrame, roles: Roles, order: np.ndarray | None
+) -> None:
+    for name, values in passed_on(cells, roles).items():
+        columns[f"{name} (file)" if name in columns else name] = (
+            values if order is None else values.take(order)
+        )
 
 
 def passed_on(cells: pd.DataFrame, roles: Roles) -> dict[str, Any]:
     """The columns that play no part, and the labels; but not a saved index or an empty margin."""
     labels = {name: role for role, name in roles.items() if role in _names.LABELS}
+    used = {name for role, name in roles.items() if role not in GROUPS}
     columns = {}
     for name in cells:
-        if name in labels or name not in roles.values():
+        if name in labels or name not in used:
             values = _cells.natural(cells[name], label=name in labels)
             unnamed = re.fullmatch(r"column \d+|Unnamed: \d+", name) and name not in labels
             index = unnamed and name.endswith(" 0") and {*TIMES, "outcome"} <= set(cells)
@@ -92,6 +188,26 @@ def passed_on(cells: pd.DataFrame, roles: Roles) -> dict[str, Any]:
                 clash = name in labels.values() and name not in labels
                 columns[f"{name} (file)" if clash else labels.get(name, name)] = values
     return columns
+
+
+def _add_groups(columns: dict[str, Any], reading: Reading, options: Options) -> None:
+    """Give a file's queues and periods our names too, if it has several."""
+    for role in ("queue", "period"):
+        name = reading.roles.get(role)
+        count = pd.Series(columns[name]).nunique() if name in columns else 0
+        if count < 2:
+            reading.roles.pop(role, None)
+            continue
+        if role in columns and name != role:
+            columns[f"{role} (file)"] = columns.pop(role)
+        columns[role] = columns[name]
+        if name not in options.where and role not in options.where:
+            first = pd.Series(columns[name]).mode()[0]
+            options.note(
+                f"The file has {count:,} {role}s, told apart by {name!r}. To take just one, give "
+                f'where="{name}:{first}".',
+                f"{role}s",
+            )
 
 
 def _describe(roles: Roles, options: Options) -> None:
@@ -104,74 +220,6 @@ def _describe(roles: Roles, options: Options) -> None:
         options.note(
             f"Columns were read thus: {', '.join(parts)}. `columns=` changes this.", "columns"
         )
-
-
-def _customers(
-    cells: pd.DataFrame, roles: Roles, faults: Faults, added: dict[str, Any], options: Options
-) -> tuple[Timeline, Visits]:
-    line = read_timeline(cells, roles, faults, options)
-    lengths = read_durations(cells, roles, line, faults, options)
-    outcome = np.full(len(cells), BLANK, np.int8)
-    for role in OUTCOMES:
-        if role in roles:
-            timed = np.any([~np.isnan(times) for times in line.times.values()], axis=0)
-            stated = read_outcomes(cells[roles[role]], role, faults.kept & timed, options)
-            left = (outcome == SERVED) & (stated == ABANDONED)
-            outcome = np.where((outcome == BLANK) | left, stated, outcome)
-    for role, values in lengths.items():
-        faults.add(values < 0, f"negative {role} time".replace("wait time", "wait"))
-        faults.add(line.dated & (values > 1e15), f"the {role} time is longer than thirty years")
-    if {"wait", "service"} <= lengths.keys() and "start" not in line.times:
-        unplaced = np.isnan(lengths["wait"]) & (lengths["service"] > 0)
-        faults.add(unplaced, "a service time, but no wait (write 0 for none)")
-    lengths = {role: np.where(faults.kept, values, np.nan) for role, values in lengths.items()}
-    return line, assemble(line.times, lengths, outcome, roles, options)
-
-
-def _counts(
-    cells: pd.DataFrame, roles: Roles, faults: Faults, added: dict[str, Any], options: Options
-) -> tuple[Timeline, Visits]:
-    if "arrival" not in roles:
-        options.note(
-            "The counts have no times, so their intervals were numbered from 0.", "no_times"
-        )
-        cells, roles = cells.assign(slot=np.arange(len(cells))), roles | {"arrival": "slot"}
-    name = roles["arrival"]
-    closes = {cell[-5:] for cell in _cells.sample(cells[name]) if re.match(_RANGE, cell)}
-    if len(closes) > 2:
-        # Intervals such as 09:00-09:30; zone offsets look the same but take two values at most.
-        cells = cells.assign(
-            **{name: cells[name].astype(_cells.TEXT).str.replace(_RANGE, r"\1", regex=True)}
-        )
-    line = read_timeline(cells, roles, faults, options)
-    arrival = line.times["arrival"]
-    count = added["count"] = _cells.numbers(cells[roles["count"]], options).values
-    faults.add(np.isnan(arrival), "no time for the interval")
-    faults.add(np.isnan(count), "the count is missing or cannot be read")
-    faults.add(
-        (count < 0) | (count % 1 > 0) | (count > 1e15), "the count is not a whole number from 0 up"
-    )
-    for handling in read_durations(cells, roles, line, faults, options).values():
-        faults.add(handling < 0, "negative handling time")
-        added["handling_time"] = (
-            as_dates(handling) - pd.Timestamp(0).as_unit("us") if line.dated else handling
-        )
-    nothing = np.full(len(cells), np.nan)
-    return line, Visits(arrival, nothing, nothing, np.full(len(cells), BLANK))
-
-
-def _gaps(
-    cells: pd.DataFrame, roles: Roles, faults: Faults, added: dict[str, Any], options: Options
-) -> tuple[Timeline, Visits]:
-    lengths, _ = read_lengths(cells[roles["gap"]], options)
-    gaps = added["gap"] = lengths.values
-    faults.add(np.isnan(gaps), "the gap is missing or cannot be read")
-    faults.add(gaps < 0, "negative gap")
-    options.note("The rows are gaps between departures; `end` is their running total.", "gaps")
-    end, nothing = np.cumsum(np.where(faults.kept, gaps, 0)), np.full(len(gaps), np.nan)
-    return Timeline({"gap": gaps}, False, None), Visits(
-        nothing, nothing, end, np.zeros(len(gaps), int)
-    )
 
 
 def _repeats(
@@ -203,26 +251,3 @@ def _repeats(
         "duplicates",
         "caution",
     )
-
-
-def resolution(columns: list[np.ndarray], dated: bool) -> float:
-    """The step to which times were rounded, in seconds if `dated`; 0.0 if there is none."""
-    # The two ends of a long log say as much as the whole of it.
-    values = np.concatenate(
-        [part for times in columns for part in (times[:_ENOUGH], times[-_ENOUGH:])]
-    )
-    values = values[~np.isnan(values)] / (SECOND if dated else 1)
-    if not len(values):
-        return 0.0
-    error = 4 * np.spacing(abs(values).max(initial=1.0))
-    for scale in (10**digits for digits in range(4 if dated else 7)):
-        if error * scale > 0.01:
-            break
-        if (abs(values * scale - np.rint(values * scale)) <= error * scale).all():
-            ticks = np.rint(values * scale).astype(np.int64)
-            step = int(np.gcd.reduce(ticks - ticks[:1]))
-            if len(np.unique(ticks)) >= 12:
-                return step / scale
-            # A handful of times can share a large factor by chance.
-            return 60.0 if dated and not (ticks % (60 * scale)).any() else 1 / scale
-    return 0.0

@@ -12,11 +12,14 @@ from qlib.logs._fold.aside import Faults
 from qlib.logs._names import DATES, STAMPS, key, kinds
 from qlib.logs._options import Options
 from qlib.logs._parse.cells import cell_at
-from qlib.logs._parse.dates import DAY, HOUR
+from qlib.logs._parse.dates import DAY, HOUR, SECOND
 from qlib.logs._parse.stamps import Stamps, as_dates, micros, read_stamps
 
 _NOMINAL_DAY = 10957 * DAY  # 1 January 2000
 _OWN_DATE = {"arrival": "date", "start": "start_date", "end": "end_date", "abandon": "end_date"}
+# The entry, to a voice menu for one, comes before the arrival and only serves to date it.
+_IN_ORDER = ("entry", *STAMPS)
+_ENOUGH = 50_000
 
 
 Times = dict[str, np.ndarray]
@@ -40,17 +43,20 @@ class Timeline(NamedTuple):
 
 def read_timeline(cells: pd.DataFrame, roles: Roles, faults: Faults, options: Options) -> Timeline:
     """Read the stamps named in `roles`, marking in `faults` those that cannot be read."""
-    columns = {role: cells[roles[role]] for role in (*DATES, *STAMPS) if role in roles}
+    columns = {role: cells[roles[role]] for role in (*DATES, *_IN_ORDER) if role in roles}
     read = read_stamps(columns, options)
-    stamps = {role: read[role] for role in STAMPS if role in read and read[role].kind != "empty"}
+    stamps = {role: read[role] for role in _IN_ORDER if role in read and read[role].kind != "empty"}
     dates = {role: read[role] for role in DATES if role in read and read[role].kind != "empty"}
     for role, found in stamps.items():
         _check_readable(found, columns[role])
         faults.add(found.unreadable, f"the {role} time cannot be read")
     if not stamps:
         raise QlibError("The columns of times are empty. Name the right ones with `columns=`.")
+    periods = np.zeros(len(cells), int)
     if all(found.kind == "clock" for found in stamps.values()):
         _check_dates_are_read(cells, roles, dates, options)
+        if "period" in roles:
+            periods = pd.factorize(cells[roles["period"]], use_na_sentinel=False)[0]
     plain = [role for role in stamps if stamps[role].kind == "number"]
     if plain and dates and options.time_format != "number":
         stamps |= {role: _day_fractions(stamps[role], columns[role]) for role in plain}
@@ -67,13 +73,16 @@ def read_timeline(cells: pd.DataFrame, roles: Roles, faults: Faults, options: Op
             f"Column {roles[plain[0]]!r} holds plain numbers, but other times are dates. If it is "
             f'a duration, say so, as in columns="wait:{roles[plain[0]]}".'
         )
-    return _in_one_zone(_with_dates(stamps, dates, columns, faults, options), faults, options)
+    dated = _with_dates(stamps, dates, columns, periods, faults, options)
+    dated.pop("entry", None)
+    return _in_one_zone(dated, faults, options)
 
 
 def _with_dates(
     stamps: dict[str, Stamps],
     dates: dict[str, Stamps],
     columns: dict[str, pd.Series],
+    periods: np.ndarray,
     faults: Faults,
     options: Options,
 ) -> dict[str, Stamps]:
@@ -82,7 +91,8 @@ def _with_dates(
     elapsed = not dates and len(clocks) == len(stamps) and any((c > DAY).any() for c in clocks)
     previous, dated = None, {}
     for role, found in stamps.items():
-        own = dates.get(_OWN_DATE[role]) or (dates.get("date") if previous is None else None)
+        own = None if "entry" in dated else dates.get(_OWN_DATE.get(role, "date"))
+        own = own or (dates.get("date") if previous is None else None)
         if found.kind != "clock":
             values = found.values
         elif elapsed:
@@ -94,7 +104,7 @@ def _with_dates(
             faults.add(np.isnan(own.values) & ~np.isnan(found.values), "the date cannot be read")
             values = own.values // DAY * DAY + found.values
         elif previous is None:
-            values = _on_a_nominal_day(found.values, columns[role], options)
+            values = _on_nominal_days(found.values, columns[role], periods, options)
         else:
             values = _following(found.values % DAY, previous, columns[role])
         dated[role] = found._replace(values=values, kind=found.kind.replace("clock", "wall"))
@@ -172,7 +182,25 @@ def _following(clock: np.ndarray, previous: np.ndarray, column: pd.Series) -> np
     return np.where(never, np.nan, previous + step + DAY * overnight - DAY * (step > 23.5 * HOUR))
 
 
-def _on_a_nominal_day(clock: np.ndarray, column: pd.Series, options: Options) -> np.ndarray:
+def _on_nominal_days(
+    clock: np.ndarray, column: pd.Series, periods: np.ndarray, options: Options
+) -> np.ndarray:
+    """Clock times with no dates. Each period of observation begins on a day of its own."""
+    times, midnight = np.empty(len(clock)), _NOMINAL_DAY
+    for rows in pd.Series(periods).groupby(periods).indices.values():
+        days = _days_passed(clock[rows], column.iloc[rows])
+        times[rows] = midnight + days + clock[rows]
+        midnight += days[-1] + DAY
+    laid = (
+        "its periods were laid on successive days from"
+        if periods.any()
+        else "it was taken as one day,"
+    )
+    options.note(f"The file has clock times but no dates, so {laid} 1 January 2000.", "no_dates")
+    return times
+
+
+def _days_passed(clock: np.ndarray, column: pd.Series) -> np.ndarray:
     known = np.flatnonzero(np.isfinite(clock))
     steps = np.diff(clock[known])
     days = np.zeros(len(clock))
@@ -182,14 +210,11 @@ def _on_a_nominal_day(clock: np.ndarray, column: pd.Series, options: Options) ->
             raise QlibError(
                 f"The clock in column {column.name!r} goes back at row "
                 f"{column.index[known[back[0] + 1]]:,}, so the log seems to cover several days. "
-                'Add a column of dates, or name it, as in columns="date:Day".'
+                'Name a column of dates or of sessions, as in columns="date:Day" or '
+                'columns="period:Session".'
             )
         days[known[back[0] + 1] :] = DAY
-    options.note(
-        "The file has clock times but no dates, so it was taken as one day, 1 January 2000.",
-        "no_dates",
-    )
-    return _NOMINAL_DAY + days + clock
+    return days
 
 
 def _in_one_zone(stamps: dict[str, Stamps], faults: Faults, options: Options) -> Timeline:
@@ -263,3 +288,26 @@ def _choose_passes(
         times[role] = np.where(early < previous, late, early)
         previous = np.fmax(previous, times[role])
     return times
+
+
+def resolution(columns: list[np.ndarray], dated: bool) -> float:
+    """The step to which times were rounded, in seconds if `dated`; 0.0 if there is none."""
+    # The two ends of a long log say as much as the whole of it.
+    values = np.concatenate(
+        [part for times in columns for part in (times[:_ENOUGH], times[-_ENOUGH:])]
+    )
+    values = values[~np.isnan(values)] / (SECOND if dated else 1)
+    if not len(values):
+        return 0.0
+    error = 4 * np.spacing(abs(values).max(initial=1.0))
+    for scale in (10**digits for digits in range(4 if dated else 7)):
+        if error * scale > 0.01:
+            break
+        if (abs(values * scale - np.rint(values * scale)) <= error * scale).all():
+            ticks = np.rint(values * scale).astype(np.int64)
+            step = int(np.gcd.reduce(ticks - ticks[:1]))
+            if len(np.unique(ticks)) >= 12:
+                return step / scale
+            # A handful of times can share a large factor by chance.
+            return 60.0 if dated and not (ticks % (60 * scale)).any() else 1 / scale
+    return 0.0

@@ -38,6 +38,7 @@ def assemble(
     arrival, start, end, abandon = (times.get(role, nothing) for role in _names.STAMPS)
     wait, service, stay = (lengths.get(role, nothing) for role in ("wait", "service", "response"))
     patience = lengths.get("patience", nothing)
+    unstated = (outcome == BLANK).all()
     gone = ~np.isnan(abandon) | (patience > 0) | ((patience == 0) & np.isnan(service))
     if (outcome == SERVED).any() and not (outcome == ABANDONED).any():
         # The served are ticked and the rest left blank.
@@ -47,7 +48,8 @@ def assemble(
     if "patience" in lengths:
         wait = np.where(left & (patience > 0), patience, _either(wait, patience))
     wait = np.where(left, _either(abandon - arrival, wait), wait)
-    if "service" in lengths and not {"wait", "response"} & lengths.keys() and len(times) == 1:
+    alone = len(times) == 1 and "start" not in times
+    if "service" in lengths and not {"wait", "response"} & lengths.keys() and alone:
         options.note(
             f"There is no wait or start, so {roles['service']!r} was read as the whole stay.",
             "stay_only",
@@ -57,7 +59,7 @@ def assemble(
         _check_service_excludes_wait(wait, service, roles, options)
         _check_arrival_precedes_wait(end - arrival, wait, service, roles)
         stay = _either(stay, wait + np.where(left, 0, service))
-    elif "wait" in lengths and "end" not in times and "response" not in lengths:
+    elif "wait" in lengths and "end" not in times and "response" not in lengths and unstated:
         raise QlibError(
             "The log has waits, but no service time or end. Name that column, as in "
             'columns="service:Talk", or keep only the arrivals with columns="wait:none".'
@@ -135,8 +137,9 @@ def _with_outcomes(visits: Visits, options: Options) -> Visits:
             f"{never_served.sum():,} customer(s) left with no service, and count as abandoned.",
             "no_service",
         )
-    outcome = np.where(outcome == BLANK, np.where(never_served, ABANDONED, SERVED), outcome)
-    outcome[(outcome == SERVED) & no_end] = UNFINISHED
+    # Only where the log does not say how a visit ended is one with no end still going on.
+    implied = np.where(no_end, UNFINISHED, np.where(never_served, ABANDONED, SERVED))
+    outcome = np.where(outcome == BLANK, implied, outcome)
     cut_off = (outcome == UNFINISHED) & ~no_end
     if cut_off.any():
         options.note(
@@ -161,8 +164,6 @@ def check(visits: Visits, faults: Faults) -> None:
     faults.add(end < start, "negative service time: it ends before it starts")
     faults.add(end < arrival, "negative stay: it ends before arrival")
     faults.add((outcome == ABANDONED) & ~no_start, "abandoned, yet has a service")
-    if not no_end.all():
-        faults.add((outcome == ABANDONED) & no_end, "abandoned, but with no time of leaving")
     if not no_start.all():
         faults.add((outcome == SERVED) & no_start, "served, but with no start of service")
 
@@ -179,11 +180,17 @@ def remark(visits: Visits, rows: Any, options: Options) -> None:
             "long_visits",
             "caution",
         )
+    for code, what in ((ABANDONED, "hung up after a wait"), (SERVED, "had a service")):
+        if count := np.sum((visits.outcome == code) & np.isnan(visits.end)):
+            options.note(
+                f"{count:,} customer(s) {what} whose length the log does not give.",
+                "unknown_wait" if code == ABANDONED else "unknown_service",
+            )
     if visits.shape == "arrivals":
         options.note(
             "Only arrival times were found. Name any other times with `columns=`.", "arrivals_only"
         )
-    elif unfinished.any() and not unfinished.all():
+    elif unfinished.any() and not np.isnan(visits.end).all():
         longest = np.nanmax(stays, initial=0)
         stale = unfinished & (np.nanmax(visits.end) - visits.arrival > 3 * longest)
         if stale.any():

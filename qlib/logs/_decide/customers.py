@@ -1,0 +1,233 @@
+"""The parts of the columns in a table with one row for each customer, or each leg of a call."""
+
+import re
+
+from qlib._core.errors import QlibError
+from qlib.logs import _names
+from qlib.logs._decide.columns import OUTCOMES, Casting, Roles, listing
+from qlib.logs._decide.content import content, holds_gaps, matches, names_events
+from qlib.logs._decide.outcomes import ABANDONED, SERVED, meaning, word_key
+from qlib.logs._names import DATES, STAMPS
+from qlib.logs._options import Options
+from qlib.logs._parse import cells as _cells
+
+
+def cast_customers(cast: Casting, file: str, options: Options) -> None:
+    """Headings such as "Start", "Time" and "Duration" take the parts that the rest leave open."""
+    _cast_outcomes(cast, options)
+    for role in (*DATES, "arrival", "start", "end"):
+        cast.take(role)
+    cast.take("arrival", "registration")
+    if not cast.has("start") and "begin" in cast.found:
+        cast.take("arrival", "stamp")
+    cast.take("start_date" if cast.has("arrival") else "date", "begin_date")
+    cast.take("start" if cast.has("arrival") else "arrival", "begin")
+    if not {"arrival", "start", "end"} <= cast.roles.keys():
+        _cast_durations(cast)
+    outcome_alone = cast.has(*OUTCOMES) and not cast.has("response")
+    if cast.has("start", "wait", "service", "end") or outcome_alone or "duration" in cast.found:
+        cast.take("arrival", "stamp")
+    elif not cast.has("arrival"):
+        cast.take("end", "stamp")
+        if cast.has("end"):
+            _refuse_events(cast)
+            _settle_lone_time(cast, options)
+    _cast_abandonment(cast)
+    _cast_hold_and_wrap(cast)
+    if cast.has("end_date", "response") and not cast.has(*STAMPS):
+        cast.recast("date", "arrival")
+        cast.recast("end_date", "end")
+    if not cast.has("arrival", "end"):
+        cast.take("gap")
+    if not cast.has("arrival", "end", "gap") and not (
+        cast.has("start") and cast.has("wait", "service")
+    ):
+        _without_headings(cast, file, options)
+    _note_unread(cast, options)
+
+
+def spare_durations(cast: Casting) -> Roles:
+    """Durations that the stamps made needless, and that may yet prove the more exact."""
+    kinds = {"wait": ["wait"], "service": ["service", "talk"], "response": ["response", "duration"]}
+    spare = {}
+    for role, headings in kinds.items():
+        names = [name for kind in headings for name in cast.found.get(kind, [])]
+        names = [name for name in names if name in cast.free]
+        if names and role not in cast.roles and role not in cast.given:
+            spare[role] = names[0]
+    return spare
+
+
+def cast_stated_outcome(cast: Casting, options: Options) -> None:
+    """Give the part of outcome to the column that has the words in `outcomes=`."""
+    if not options.outcomes or "outcome" in cast.given or cast.given.keys() & set(OUTCOMES):
+        return
+    words = {word_key(word) for pair in options.outcomes.items() for word in pair}
+    words -= {"served", "abandoned", "unfinished", "ignore"} - {*map(word_key, options.outcomes)}
+    playing = [cast.roles[role] for role in OUTCOMES if role in cast.roles]
+
+    def found_in(name: str) -> int:
+        cells = _cells.text(cast.cells[name]).drop_null().unique()
+        return len(words & set(map(word_key, cells.to_pylist()))) if len(cells) < 200 else 0
+
+    if any(map(found_in, playing)):
+        return
+    counts = {name: found_in(name) for name in cast.holding("word", "flag", "number", "other")}
+    best = [name for name in counts if counts[name] == max(counts.values()) > 0]
+    if playing and (not best or all(word.isdigit() for word in words)):
+        return
+    best = [name for name in best if name in cast.headed("outcome")] or best
+    if len(best) == 1:
+        cast.roles["outcome"] = best[0]
+    elif best:
+        raise QlibError(
+            f"The words in `outcomes` are found in {listing(cast.cells[best])}. Name the column "
+            f'that they describe, as in columns="outcome:{best[0]}".'
+        )
+    else:
+        options.note(
+            "No column has any of the words in `outcomes`, so it had no effect.",
+            "outcomes_unused",
+            "caution",
+        )
+
+
+def _cast_outcomes(cast: Casting, options: Options) -> None:
+    if {"wait", "ring", "start", "talk"}.isdisjoint((*cast.found, *cast.roles)):
+        # A web server's status says how a request was served, not whether.
+        cast.found["outcome"] = [
+            name
+            for name in cast.found.get("outcome", [])
+            if not matches(_cells.sample(cast.cells[name]), r"^[1-5]\d\d$")
+        ]
+    if not cast.has(*OUTCOMES):
+        cast.take("outcome")
+        # "Completed" may describe the record, and a flag beside it the caller.
+        cast.take("abandoned")
+    if not cast.has(*OUTCOMES):
+        cast.take("served")
+    if not cast.has(*OUTCOMES) and not cast.is_tidy:
+        # Under any heading, "Answered" and "Abandoned" are outcomes.
+        said = {name: set(_cells.sample(cast.cells[name], 2000)) for name in cast.holding("word")}
+        telling = [name for name in said if {SERVED, ABANDONED} <= {*map(meaning, said[name])}]
+        cast.offer("outcome", telling)
+    cast_stated_outcome(cast, options)
+
+
+def _cast_durations(cast: Casting) -> None:
+    if not (cast.has("arrival") and cast.has("start")):
+        cast.take("wait", "wait", *(() if cast.has("ring") else ("ring",)))
+        cast.recast("ring", "wait")
+    cast.take("service", "service", "total_handling", "talk", "total_talk")
+    if not cast.has("wait", "start") and _hold_is_the_wait(cast):
+        cast.take("wait", "hold")
+    if cast.has("wait", "start"):
+        cast.take("service", "handling_time", "mean_talk", "duration")
+    if not (cast.has("arrival") and cast.has("end")):
+        cast.take("response", "response", *(() if cast.has("wait", "start") else ("duration",)))
+
+
+def _hold_is_the_wait(cast: Casting) -> bool:
+    """Time on hold is the queue itself if callers who never talked spent time there."""
+    if "hold" not in cast.found or not cast.has("service"):
+        return False
+    held, talked = (
+        cast.cells[name].iloc[:20_000].astype("string").str.contains("[1-9]", na=False)
+        for name in (cast.found["hold"][0], cast.roles["service"])
+    )
+    return bool((held & ~talked).sum() > (~talked).sum() / 2)
+
+
+def _cast_hold_and_wrap(cast: Casting) -> None:
+    """Handling time is talk, hold and wrap-up; a column of handling time has all three already."""
+    service = _names.kinds(cast.roles.get("service", ""))
+    if re.search("handl|aht", _names.key(cast.roles.get("service", ""))):
+        return
+    if cast.has("service") or (cast.has("end") and cast.has("start", "wait")):
+        cast.take("wrap")
+    if not {"talk", "mean_talk", "total_talk"}.isdisjoint(service) and not (
+        cast.has("start") and cast.has("end")
+    ):
+        cast.take("hold")
+
+
+def _cast_abandonment(cast: Casting) -> None:
+    """Beside a wait, "Abandon Time" is a length too unless it is written like the arrival."""
+    if not cast.has("end"):
+        cast.take("patience")
+    if not cast.has("wait"):
+        cast.take("abandon")
+    elif cast.has("arrival") and not cast.has("end", "patience") and "abandon" in cast.found:
+        arrival, abandon = (
+            content(cast.cells[name]) for name in (cast.roles["arrival"], cast.found["abandon"][0])
+        )
+        if abandon == "stamp" or abandon != arrival:
+            cast.take("abandon" if abandon == "stamp" else "patience", "abandon")
+
+
+def _settle_lone_time(cast: Casting, options: Options) -> None:
+    """A bare list of times is one of departures. Among other columns, it could be anything."""
+    name = cast.roles["end"]
+    if cast.has("response") or "end" in cast.given:
+        return
+    others = set(cast.free) - set(cast.headed("id", "date", "label"))
+    others = {other for other in others if not re.fullmatch(r"column \d+|Unnamed: \d+", other)}
+    if others and options.lone_time != "end":
+        raise QlibError(
+            f"Nothing in the file says whether {name!r} is when each customer came or left. Give "
+            f'columns="arrival:{name}" or columns="end:{name}".'
+        )
+    options.note(
+        f'{name!r} was read as times of departure. For arrivals, give columns="arrival:{name}".',
+        "lone_time",
+        "caution",
+    )
+
+
+def _refuse_events(cast: Casting) -> None:
+    for name in cast.cells:
+        if names_events(cast.cells[name]):
+            raise QlibError(
+                f"Column {name!r} shows that each row is an event, but no column says whose. Add "
+                'one that identifies the customer, or name it, as in columns="id:Ticket".'
+            )
+
+
+def _note_unread(cast: Casting, options: Options) -> None:
+    """Point to times under an unknown heading, when the log lacks something that they could be."""
+    if cast.has("arrival") and cast.has("start", "wait"):
+        return
+    if unread := cast.holding("stamp", "clock"):
+        options.note(
+            f"The times in {listing(cast.cells[unread])} were not used. If they are arrivals, "
+            f'starts of service or waits, say so, as in columns="start:{unread[0]}".',
+            "unused_columns",
+            "caution",
+        )
+
+
+def _without_headings(cast: Casting, file: str, options: Options) -> None:
+    """Read the two layouts that need no heading, or say what to give."""
+    cells, roles = cast.cells, cast.roles
+    filled = [name for name in cells if cast.contents[name]]
+    unnamed = [name for name in filled if re.fullmatch(r"(column )?\d+", name)]
+    if len(filled) == 1 and not roles and "arriv" not in filled[0].lower():
+        roles["gap" if holds_gaps(cells[filled[0]], options) else "end"] = filled[0]
+    elif len(unnamed) == len(filled) == 2 and not roles and "response" in file.lower():
+        roles.update(end=filled[0], response=filled[1])
+    elif unnamed == filled:
+        raise QlibError(
+            f"The table has no header, so say what its {len(cells.columns)} column(s) hold by "
+            'position from 0, as in columns="arrival:0,start:1,end:2" or, for a completion '
+            'stamp and a response time, columns="end:0,response:1".'
+        )
+    else:
+        times = cast.holding("stamp") or cast.holding("clock")
+        example = "arrival:Time In,end:Time Out"
+        if times:
+            example = f"arrival:{times[0]}" + (f",end:{times[-1]}" if times[1:] else "")
+        raise QlibError(
+            f"No column of arrival or end times was recognised among {listing(cells)}. Name them, "
+            f'as in columns="{example}". If each row counts the arrivals in an interval, name '
+            "that column as `count` too."
+        )

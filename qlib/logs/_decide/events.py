@@ -1,0 +1,234 @@
+"""Whether each row is an event or a step of a case, and the parts of such a table's columns."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from qlib._core.errors import QlibError
+from qlib.logs import _names
+from qlib.logs._decide.columns import Casting, listing
+from qlib.logs._decide.content import names_events, numbered
+from qlib.logs._decide.outcomes import ABANDONS, ARRIVES, ENDS, STARTS, event_meanings, word_key
+from qlib.logs._options import Options
+from qlib.logs._parse import cells as _cells
+
+_EVIDENCE_ROWS = 10_000
+_MOST_COLUMNS = 12
+_IDS = ("case_id", "call_id", "id")
+_LABEL = ("word", "number", "other", "flag")
+
+
+def events_or_steps(cast: Casting, options: Options) -> str | None:
+    """Either "event" or "step", if the headings show that several rows make one customer."""
+    if cast.is_tidy:
+        return None
+    if cast.has("event"):
+        return "event"
+    ids, names = _identifiers(cast), _activities(cast)
+    if cast.has("station") and cast.has("id"):
+        return "step"
+    for who, what in product(ids[:3], names[:4]):
+        if who != what and (row := _by_headings(cast, who, what, options)):
+            cast.roles = {role: name for role, name in cast.roles.items() if name != who}
+            cast.roles |= {"id": who, "event" if row == "event" else "station": what}
+            return row
+    return None
+
+
+def events_by_order(cast: Casting, options: Options) -> str | None:
+    """As `events_or_steps`, where no heading helps. Only a queue's own words can settle that."""
+    found = None if cast.is_tidy else _by_order(cast, options)
+    if found is None:
+        return None
+    who, what = found
+    if _says_events(cast, what, options):
+        cast.roles |= {"id": who, "event": what}
+        return "event"
+    raise QlibError(
+        f"Several rows share each {who!r}, and go through the values of {what!r} in order, so a "
+        "row may not be a customer. If each is a step of a case, give "
+        f'columns="id:{who},station:{what}". If each is an event, such as joining the queue or '
+        f'being answered, give columns="id:{who},event:{what}". If each is a customer, give '
+        'layout="customer".'
+    )
+
+
+def cast_events(cast: Casting, options: Options) -> None:
+    """Whose event each row is, which event, and when."""
+    _cast_whose(cast, "event", options)
+    if not cast.has("arrival"):
+        cast.recast("end", "arrival")
+    cast.take("date", "date", "begin_date")
+    cast.take("arrival", "stamp", "arrival", "begin")
+    _cast_only_time(cast, "arrival")
+    cast.offer("resource", cast.headed("resource"))
+
+
+def cast_steps(cast: Casting, options: Options) -> None:
+    """Whose step each row is, at which station, and its times."""
+    cast.recast("task", "id")
+    _cast_whose(cast, "station", options)
+    lifecycles = [name for name in cast.holding("word") if _is_lifecycle(cast.cells[name])]
+    cast.offer("lifecycle", cast.headed("lifecycle") or lifecycles)
+    cast.recast("server", "resource")
+    cast.offer("resource", cast.headed("resource"))
+    cast.take("date", "date", "begin_date")
+    cast.take("end_date")
+    cast.take("start", "start", "begin")
+    cast.take("end")
+    cast.take("arrival")
+    cast.take("start" if cast.has("end") else "end", "stamp")
+    if not cast.has("start"):
+        cast.recast("arrival", "start")
+    if not cast.has("start", "end"):
+        _cast_only_time(cast, "end")
+    if not cast.has("end"):
+        cast.take("service", "service", "duration")
+
+
+def _cast_whose(cast: Casting, what: str, options: Options) -> None:
+    cast.offer("run", _runs(cast))
+    if what == "event":
+        cast.offer(what, [n for n in cast.holding("word") if _says_events(cast, n, options)])
+    if not (cast.has("id") and cast.has(what)):
+        cast.offer("id", [name for name in _identifiers(cast) if name in cast.free])
+        cast.offer(what, [name for name in _activities(cast) if name in cast.free])
+    if not (cast.has("id") and cast.has(what)) and (found := _by_order(cast, options)):
+        cast.offer("id", [name for name in found[:1] if name in cast.free])
+        cast.offer(what, [name for name in found[1:] if name in cast.free])
+    if not (cast.has("id") and cast.has(what)):
+        raise QlibError(
+            f"Which of {listing(cast.cells)} identifies the customer or case, and which names the "
+            f'{what}? Say so, as in columns="id:Case,{what}:Activity".'
+        )
+
+
+def _cast_only_time(cast: Casting, role: str) -> None:
+    """Under an unknown heading, the one column of stamps is when each thing happened."""
+    times = cast.holding("stamp") or cast.holding("clock") or cast.holding("date")
+    if len(times) == 1:
+        cast.offer(role, times)
+        cast.offer("date", cast.holding("date") if cast.contents[times[0]] == "clock" else [])
+    elif not times:
+        cast.recast("date", role)
+    if not cast.has(role):
+        example = f"start:{times[0]},end:{times[1]}" if role == "end" and times[1:] else None
+        raise QlibError(
+            f"Which of {listing(cast.cells)} says when each row happened? Name it, as in "
+            f'columns="{example or f"{role}:" + next(iter(times), "Time")}".'
+        )
+
+
+def _identifiers(cast: Casting) -> list[str]:
+    given = [cast.roles[role] for role in ("id", "task") if role in cast.roles]
+    task = [name for name in cast.free if _names.key(name) in ("task", "taskid")]
+    return given or cast.headed(*_IDS) + task
+
+
+def _runs(cast: Casting) -> list[str]:
+    """A simulation numbers its customers afresh in each run."""
+    given = [cast.roles["run"]] if cast.has("run") else []
+    return given or [n for n in cast.free if _names.key(n) in ("run", "runnumber", "replication")]
+
+
+def _activities(cast: Casting) -> list[str]:
+    if cast.has("station"):
+        return [cast.roles["station"]]
+    names = cast.headed("activity", "event", "station", "outcome")
+    # Of "event_type" and "event", the one with more words is the finer account.
+    finest = sorted(cast.headed("event"), key=lambda name: -len(_words(cast, name)))
+    names = list(dict.fromkeys([*cast.headed("activity"), *finest, *names]))
+    return [name for name in names if cast.contents[name] in _LABEL]
+
+
+def _words(cast: Casting, name: str) -> list[str]:
+    return _cells.text(cast.cells[name].iloc[:_EVIDENCE_ROWS]).drop_null().unique().to_pylist()
+
+
+def _by_headings(cast: Casting, who: str, what: str, options: Options) -> str | None:
+    """What a row is, if this identifier and this column of names settle it."""
+    whose, which = _names.kinds(who), _names.kinds(what)
+    case = "case_id" in whose or _names.key(who) == "task"
+    if case and "activity" in which:
+        return "step"
+    codes = _codes(cast, who, *_runs(cast)[:1])
+    if len(np.unique(codes[codes >= 0])) >= 0.8 * np.sum(codes >= 0):
+        return None
+    one_time = not {"end", "start", "wait", "service", "talk"} & {*cast.found, *cast.roles}
+    if "activity" not in which and _says_events(cast, what, options) and one_time:
+        return "event"
+    if "call_id" in whose:
+        return "event" if one_time and "event" in which else None
+    if "outcome" in which and not one_time:
+        return None
+    return "step" if case or _order(codes, _codes(cast, what), least=3) else None
+
+
+def _says_events(cast: Casting, name: str, options: Options) -> bool:
+    """Whether a column's words are those of a queue: joining it, being answered, leaving."""
+    meanings = event_meanings(_words(cast, name), options.outcomes)
+    known = set(meanings) - {None}
+    if ARRIVES not in known or known.isdisjoint((STARTS, ENDS, ABANDONS)):
+        return False
+    # A case's many steps may well begin with "arrival" and end with "depart".
+    return None not in meanings or not known.isdisjoint((STARTS, ABANDONS))
+
+
+def _is_lifecycle(column: pd.Series) -> bool:
+    words = {word_key(word) for word in _cells.sample(column.iloc[:200])}
+    return (len(words) <= 6 and "complete" in words and "start" in words) or (
+        len(words) == 2 and names_events(column.iloc[:200])
+    )
+
+
+def _codes(cast: Casting, *names: str) -> np.ndarray:
+    return numbered(cast.cells.iloc[:_EVIDENCE_ROWS], list(names))
+
+
+def _by_order(cast: Casting, options: Options) -> tuple[str, str] | None:
+    """An identifier and a column of names that behave like an event log's, in any language."""
+    if len(cast.free) < 2 or len(cast.cells) < 12:
+        return None
+    measures = {n for kind, names in cast.found.items() for n in names if kind != "outcome"}
+    words = [name for name in cast.holding("word", "other") if name not in measures]
+    if not words:
+        return None
+    ids = _identifiers(cast)[:3]
+    labels = [name for name in cast.holding("word", "number", "other") if name not in measures]
+    words, labels = words[:_MOST_COLUMNS], ids + labels[:_MOST_COLUMNS]
+    codes = {name: _codes(cast, name) for name in {*labels, *words}}
+    rows = min(len(cast.cells), _EVIDENCE_ROWS)
+    labels = [name for name in labels if 5 <= codes[name].max() + 1 <= 0.7 * rows]
+    words = [name for name in words if 2 <= codes[name].max() + 1 <= min(200, rows / 3)]
+    scores = {
+        (who, what): (_says_events(cast, what, options), who in ids, score, codes[what].max())
+        for who, what in product(labels, words)
+        if who != what and (score := _order(codes[who], codes[what], least=6))
+    }
+    return max(scores, key=scores.__getitem__, default=None)
+
+
+def _order(who: np.ndarray, what: np.ndarray, least: int) -> float:
+    """How clearly an identifier's rows open, or close, with a name that is rare elsewhere.
+
+    Rows of one agent, or of one returning customer, have no such order. The result is the gap
+    between the name's share of the first rows and its share of the rest; it is 0 unless that is
+    large and beyond chance, in at least `least` identifiers.
+    """
+    known = (who >= 0) & (what >= 0)
+    known &= np.bincount(who + 1)[who + 1] > 1
+    if known.sum() < len(who) / 3:
+        return 0.0
+    who, what = who[known], what[known]
+    for way in (1, -1):
+        _, first = np.unique(who[::way], return_index=True)
+        outer, rest = what[::way][first], np.delete(what[::way], first)
+        if len(outer) < least or not len(rest):
+            return 0.0
+        usual = np.bincount(outer).argmax()
+        gap, overall = np.mean(outer == usual) - np.mean(rest == usual), np.mean(what == usual)
+        error = np.sqrt(overall * (1 - overall) * (1 / len(outer) + 1 / len(rest)))
+        if gap == 1 or gap > max(0.45, 4.5 * error):
+            return float(gap)
+    return 0.0
