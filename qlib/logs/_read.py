@@ -21,7 +21,8 @@ from qlib.logs._fold.visits import Visits, check
 from qlib.logs._options import Options
 from qlib.logs._parse.cells import cell_at
 from qlib.logs._parse.page import Table
-from qlib.logs._parse.source import check_size, load
+from qlib.logs._parse.size import check_size, within_memory
+from qlib.logs._parse.source import load
 from qlib.logs._parse.stamps import micros
 
 Source: TypeAlias = PathLike | pd.DataFrame | IO[Any]
@@ -93,6 +94,7 @@ def read_log(
     return select(log, options.where) if options.where else log
 
 
+@within_memory()
 def read_steps(
     path: Source,
     columns: Mapping[str, str | int | None] | Sequence[str] | str | None = None,
@@ -222,6 +224,7 @@ def _checked(source: Source) -> pd.DataFrame:
     return _read(source, Options(time_format="number" if ours else None, lone_time="end"))
 
 
+@within_memory()
 def _read(source: Source, options: Options) -> pd.DataFrame:
     table = load(source, options)
     earlier = table.cells.attrs if "shape" in table.cells.attrs else {}

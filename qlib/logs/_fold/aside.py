@@ -7,11 +7,14 @@ import pandas as pd
 import pyarrow as pa
 
 from qlib._core.errors import QlibError
+from qlib.logs._options import Options
 from qlib.logs._parse import cells as _cells
-from qlib.logs._parse.page import REMARK, Table
+from qlib.logs._parse.page import REMARK, STRAY, Table
 
 _MOST_SHARE = 0.2
 _ALWAYS_ALLOWED = 3
+# Losing this share of the arrivals moves a busy queue's waits by a quarter or more.
+_BIASING_SHARE = 0.05
 
 
 class Faults:
@@ -20,7 +23,7 @@ class Faults:
     def __init__(self, rows: int) -> None:
         self.codes = np.zeros(rows, np.int8)
         self.reasons = [""]
-        self.expected = {REMARK}
+        self.expected = {REMARK, STRAY}
 
     def add(self, rows: np.ndarray, reason: str, *, expected: bool = False) -> None:
         """Set aside the rows in a mask."""
@@ -36,8 +39,8 @@ class Faults:
         return self.codes == 0
 
 
-def rows_aside(table: Table, faults: Faults) -> pd.DataFrame:
-    """The rows left out, as the source had them. Refuses when too much of it would go."""
+def rows_aside(table: Table, faults: Faults, options: Options) -> pd.DataFrame:
+    """The rows left out, as the source had them. Notes a misfit, or refuses, if too many go."""
     if faults.kept.all() and not table.reasons:
         return pd.DataFrame()
     cells = pd.concat([table.cells[~faults.kept], table.extra])
@@ -50,17 +53,32 @@ def rows_aside(table: Table, faults: Faults) -> pd.DataFrame:
     faulty, kept = aside[~aside["reason"].isin(faults.expected)], int(faults.kept.sum())
     allowed = max(_MOST_SHARE * (kept + len(faulty)), min(_ALWAYS_ALLOWED, kept))
     if not kept or len(faulty) > allowed:
-        groups = (faulty if len(faulty) else aside).groupby("reason")["row"].agg(["size", "min"])
-        causes = "; ".join(
-            f"{reason} ({size:,}, the first in row {first:,})"
-            for reason, size, first in groups.nlargest(3, "size").itertuples()
-        )
+        causes = _causes(faulty if len(faulty) else aside)
         raise QlibError(
             f"{len(aside):,} of {kept + len(aside):,} rows would be set aside, which is too many "
             f"to trust the rest: {causes}. Check that the right columns were read (`columns=`), "
             "and `dayfirst=` and `duration_unit=`; or correct those rows."
         )
+    share = len(faulty) / (kept + len(faulty))
+    if share > _BIASING_SHARE and len(faulty) >= _ALWAYS_ALLOWED:
+        options.note(
+            f"{len(faulty):,} of {kept + len(faulty):,} rows ({share:.0%}) are faulty and were set "
+            f"aside: {_causes(faulty)}. If they were real customers, the arrival rate is too low "
+            "by that share, and so are the waits and the servers needed; if they were unlike the "
+            "rest, other figures are bent too. Correct them: `qlib.set_aside(log)` lists them.",
+            "rows_lost",
+            "misfit",
+        )
     return aside
+
+
+def _causes(aside: pd.DataFrame) -> str:
+    """The three commonest reasons, each with its count and its first row."""
+    groups = aside.groupby("reason")["row"].agg(["size", "min"])
+    return "; ".join(
+        f"{reason} ({size:,}, the first in row {first:,})"
+        for reason, size, first in groups.nlargest(3, "size").itertuples()
+    )
 
 
 def pack(aside: pd.DataFrame) -> str:

@@ -13,6 +13,7 @@ from qlib.logs._fold.aside import Faults
 from qlib.logs._fold.customers import NOT_INBOUND
 from qlib.logs._fold.durations import read_durations, read_lengths
 from qlib.logs._fold.folded import Folded
+from qlib.logs._fold.outliers import absurd_counts
 from qlib.logs._fold.rules import obeying, outbound, set_aside_by_rule
 from qlib.logs._fold.timeline import Timeline, read_timeline
 from qlib.logs._fold.visits import Visits
@@ -45,6 +46,7 @@ def fold_counts(cells: pd.DataFrame, reading: Reading, faults: Faults, options: 
     if handling is not None:
         zero = pd.Timestamp(0).as_unit("us")
         added["handling_time"] = as_dates(handling) - zero if line.dated else handling
+    absurd_counts(added, faults)
     added["count"] = np.where(faults.kept, added["count"], 0).astype(np.int64)
     if "abandoned" in added:
         added["abandoned"] = np.where(faults.kept, added.pop("abandoned"), 0).astype(np.int64)

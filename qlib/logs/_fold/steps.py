@@ -11,6 +11,7 @@ from qlib.logs._decide.reading import Reading
 from qlib.logs._fold.aside import Faults
 from qlib.logs._fold.durations import read_durations
 from qlib.logs._fold.folded import Folded, earliest, first_rows, latest
+from qlib.logs._fold.outliers import outliers
 from qlib.logs._fold.rules import set_aside_by_rule
 from qlib.logs._fold.timeline import Timeline, read_timeline
 from qlib.logs._fold.visits import Visits
@@ -53,6 +54,7 @@ def find_steps(cells: pd.DataFrame, reading: Reading, faults: Faults, options: O
     faults.add(~_cells.flags(_cells.text(cells[roles["station"]]).is_valid()), "no activity")
     faults.add(np.isnan(start) & np.isnan(end), "no time")
     faults.add(end < start, "negative service time: it ends before it starts")
+    outliers((start, end), line.dated, cells.index, faults, options)
     stands = faults.kept
     if "lifecycle" in roles and not {"start", "end"} <= line.times.keys():
         start, end, stands = _paired(cells, reading, np.fmax(start, end), faults.kept)

@@ -14,8 +14,10 @@ from qlib.logs._decide.reading import Reading, decide
 from qlib.logs._fold.aside import Faults, pack, rows_aside
 from qlib.logs._fold.counts import fold_counts
 from qlib.logs._fold.customers import fold_customers, fold_gaps
+from qlib.logs._fold.errors import spoilt_cells
 from qlib.logs._fold.events import fold_events
 from qlib.logs._fold.legs import check_not_legs, fold_legs
+from qlib.logs._fold.outliers import outliers
 from qlib.logs._fold.rules import with_blanks
 from qlib.logs._fold.steps import find_steps, fold_steps
 from qlib.logs._fold.timeline import Timeline, resolution
@@ -42,6 +44,7 @@ def tidy(table: Table, options: Options) -> pd.DataFrame:
     cells, roles = table.cells, reading.roles
     _add_labels(table, reading, options)
     faults = Faults(len(cells))
+    spoilt_cells(cells, roles, faults, options)
     fold = fold_gaps if "gap" in roles else _FOLDS[reading.row]
     line, visits, added, heads = folded = fold(
         with_blanks(cells, reading), reading, faults, options
@@ -49,12 +52,14 @@ def tidy(table: Table, options: Options) -> pd.DataFrame:
     counts = reading.row == "interval"
     if not counts:
         check(visits, faults)
+    if "gap" not in roles:
+        outliers(visits[:3], line.dated, cells.index, faults, options, heads)
     anchor = visits.end if visits.shape == "departures" else visits.arrival
     if heads is None:
         _repeats(cells, anchor, visits.end, faults, options)
     if reading.row == "customer" and not reading.settled:
         check_not_legs(cells, reading, folded, faults, options)
-    aside = rows_aside(table, faults)
+    aside = rows_aside(table, faults, options)
     kept = np.flatnonzero(faults.kept)
     if heads is not None:
         kept = kept[heads[kept] == kept]
@@ -91,8 +96,9 @@ def tidy_steps(table: Table, options: Options) -> pd.DataFrame:
     cells, roles = table.cells, reading.roles
     _add_labels(table, reading, options)
     faults = Faults(len(cells))
+    spoilt_cells(cells, roles, faults, options)
     line, _, start, end, stands = find_steps(with_blanks(cells, reading), reading, faults, options)
-    aside = rows_aside(table, faults)
+    aside = rows_aside(table, faults, options)
     kept = np.flatnonzero(stands & faults.kept)
     order = kept[np.argsort(np.fmin(start, end)[kept], kind="stable")]
 

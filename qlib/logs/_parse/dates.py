@@ -175,6 +175,12 @@ def day_order(columns: list[tuple[pd.Series, Written]], options: Options) -> int
             )
         return order
     if proved.all():
+        # One slip among many rows that prove the other order is a bad cell, and costs its row.
+        rows = [
+            np.count_nonzero(sum(_proves(each, order) for _, each in columns)) for order in (0, 1)
+        ]
+        if min(rows) == 1 and max(rows) >= 20:
+            return int(np.argmax(rows))
         raise QlibError(
             f"{example(0)} has the day first, but {example(1)} has the month first. Correct the "
             "file, or give dayfirst=True or False to set aside the rows that do not fit."
@@ -193,6 +199,11 @@ def day_order(columns: list[tuple[pd.Series, Written]], options: Options) -> int
         "day_order",
     )
     return likely
+
+
+def _proves(written: Written, order: int) -> np.ndarray:
+    """A mask of the cells that can be read in this order and not in the other."""
+    return (np.isfinite(written.days[order]) & np.isnan(written.days[1 - order]))[written.date]
 
 
 def _likely_order(columns: list[tuple[pd.Series, Written]], days: np.ndarray) -> int | None:

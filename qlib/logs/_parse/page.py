@@ -17,6 +17,7 @@ from qlib.logs._parse import cells as _cells
 
 SAMPLE_ROWS = 200
 REMARK = "a total, heading or remark, not a record"
+STRAY = "a stray cell outside the table"
 
 _TOTAL = r"(?i)^\s*((grand |sub-?)?totals?|sum|summe|gesamt|average|mean)"
 
@@ -103,7 +104,7 @@ def tabulate(cells: pd.DataFrame, faults: dict[int, str], file: str) -> Table:
             trimmed = pc.utf8_trim_whitespace(pa.array(cells[name]))
             empty &= _cells.flags(pc.equal(trimmed, ""))
     cells = cells[~empty] if empty.any() else cells
-    reasons = dict.fromkeys(_remarks(cells), REMARK) | faults
+    reasons = faults | dict.fromkeys(_remarks(cells), REMARK)
     if not reasons:
         return Table(cells, cells.iloc[:0], [], file)
     odd = cells.index.isin(list(reasons))

@@ -14,6 +14,7 @@ from qlib.logs._options import Options
 from qlib.logs._parse import cells as _cells
 from qlib.logs._parse import dates as _dates
 from qlib.logs._parse.dates import DAY, SECOND, Written
+from qlib.logs._parse.xlsx import DAYS_TO_1970
 
 _EPOCHS = {"unix": SECOND, "unix_ms": 1e3, "unix_us": 1.0, "unix_ns": 1e-3}
 _EPOCH_WORDS = {
@@ -22,8 +23,7 @@ _EPOCH_WORDS = {
     "unix_us": "microseconds",
     "unix_ns": "nanoseconds",
 }
-_SERIAL_OF_1970 = 25569
-_ANCIENT = -(_SERIAL_OF_1970 - 3) * DAY  # 2 January 1900
+_ANCIENT = -(DAYS_TO_1970[1900] - 3) * DAY  # 2 January 1900
 _COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
@@ -158,10 +158,23 @@ def _without_placeholders(stamps: Stamps) -> Stamps:
         if ancient.any() and (ancient | np.isnan(values)).all():
             return stamps._replace(values=values % DAY, kind="clock")
         recent = (values > 3650 * DAY).any()
-        values = np.where(ancient | (values > 1e5 * DAY) | (values == 0) & recent, np.nan, values)
+        impossible = ancient | (values > 1e5 * DAY)
+        if impossible.any():
+            # Placeholders fall at the turn of a year, as 0001-01-01 and 9999-12-31 do. Any other
+            # such date has had its year mistyped.
+            mistyped = impossible.copy()
+            mistyped[impossible] = _days_from_new_year(values[impossible]) > 2
+            stamps = stamps._replace(unreadable=stamps.unreadable | mistyped)
+        values = np.where(impossible | (values == 0) & recent, np.nan, values)
     return stamps._replace(
         values=values, kind="empty" if _is_blank(values, stamps) else stamps.kind
     )
+
+
+def _days_from_new_year(times: np.ndarray) -> np.ndarray:
+    days = (times // DAY).astype(np.int64).astype("datetime64[D]")
+    year = days.astype("datetime64[Y]")
+    return np.minimum(days - year, year + 1 - days).astype(int)
 
 
 def _is_blank(values: np.ndarray, stamps: Stamps) -> bool:
@@ -177,14 +190,16 @@ def _from_numbers(
     )
     values = values[np.isfinite(values) & (values != 0)]
     form = options.time_format if not dates and "%" not in (options.time_format or "%") else None
+    first_year = first.attrs.get("first_year", 1900)
     if form is None:
         form = _number_format(values, next(iter(columns.values())).values, first, dates)
         if form in _EPOCHS:
             zone = "" if options.timezone else ", in UTC; `timezone=` gives local time"
             options.note(f"Times were read as Unix {_EPOCH_WORDS[form]}{zone}.", "time_format")
         elif form == "serial":
+            since = "" if first_year == 1900 else f", which this one counts from {first_year}"
             options.note(
-                "Times were read as a spreadsheet's serial numbers of days.", "time_format"
+                f"Times were read as a spreadsheet's serial numbers of days{since}.", "time_format"
             )
     stamps = {}
     for role, (numbers, unreadable) in columns.items():
@@ -196,7 +211,7 @@ def _from_numbers(
             times = np.round(numbers * _EPOCHS[form])
         elif form == "serial":
             step = SECOND if _on_whole_seconds(values) else 1e3
-            times = np.round((numbers - _SERIAL_OF_1970) * DAY / step) * step
+            times = np.round((numbers - DAYS_TO_1970[first_year]) * DAY / step) * step
         else:
             digits = pd.Series(numbers).map("{:.0f}".format)
             times = micros(pd.to_datetime(digits, format=form, errors="coerce"))
@@ -210,7 +225,10 @@ def _number_format(values: np.ndarray, anchor: np.ndarray, first: pd.Series, dat
     """Numbers are dates only if nearly all fall between 1980 and 2100 on that reading."""
     if not len(values):
         return "number"
-    low, high = np.quantile(values, [0.02, 0.98], method="nearest")
+    # A few wrong cells do not change what the column is.
+    spare = min(max(2, len(values) // 50), len(values) // 10)
+    low, high = np.sort(values)[[spare, -1 - spare]]
+    values = values[(values >= low) & (values <= high)]
     whole = not (values % 1).any()
     for digits, pattern in _COMPACT.items():
         if whole and low / 10 ** (digits - 4) >= 1980 and high / 10 ** (digits - 4) < 2100:

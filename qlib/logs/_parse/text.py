@@ -4,7 +4,7 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,9 @@ from pyarrow import csv as arrow_csv
 from qlib._core.errors import QlibError
 from qlib.logs._options import Options
 from qlib.logs._parse import cells as _cells
+from qlib.logs._parse.lines import CUT_SHORT, close_quotes, cut_short, with_tabs
 from qlib.logs._parse.page import SAMPLE_ROWS, Layout, Table, find_layout, headings, tabulate
+from qlib.logs._parse.size import check_size
 
 _SAMPLE_BYTES = 1 << 18
 _MARKS = {
@@ -55,13 +57,18 @@ def read_text(data: bytes, file: str, options: Options) -> Table:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if not data.endswith(b"\n"):
         data = data.rstrip(b"\x1a\x00") + b"\n"
-    data = _with_bank_tabs(data)
+    data = with_tabs(data)
     head = data[: data.rfind(b"\n", 0, _SAMPLE_BYTES) + 1]
+    widest = max(
+        line.count(mark) for line in data[:_SAMPLE_BYTES].split(b"\n") for mark in b"\t;,|"
+    )
+    check_size(1, file, widest + 1)
     if not head:
         raise QlibError(f"{file} has no line ends near its start, so it is not a table of rows.")
     separator, spacing, rows, layout = _dialect(head, file, options)
     header = [] if layout.header is None else rows[layout.header]
     width = max(layout.width, len(header)) if header else layout.width
+    check_size(data.count(b"\n") - 1, file, width)
     named = max((position + 1 for position, name in enumerate(header) if name), default=0)
     if header and layout.width == len(header) + 1 and _has_row_names(rows[layout.first :]):
         header.insert(0, "")
@@ -82,17 +89,6 @@ def read_text(data: bytes, file: str, options: Options) -> Table:
     cells.columns = headings(rows, layout, width)
     cells.attrs["separator"] = separator
     return tabulate(cells, faults, file)
-
-
-def _with_bank_tabs(data: bytes) -> bytes:
-    """Some months of the Technion bank's log have spaces here and there in place of a tab."""
-    header = data[: data.find(b"\n")].split()
-    if b"vru_exit" not in header or b"arrival" in header:
-        return data
-    return b"\n".join(
-        line if line.count(b"\t") == len(header) - 1 else b"\t".join(line.split())
-        for line in data.split(b"\n")
-    )
 
 
 def _as_utf8(data: bytes, file: str, options: Options) -> bytes:
@@ -192,9 +188,17 @@ def _has_row_names(rows: list[list[str]]) -> bool:
 
 
 def _split(
-    data: bytes, separator: str, layout: Layout, width: int, options: Options
+    data: bytes,
+    separator: str,
+    layout: Layout,
+    width: int,
+    options: Options,
+    closed: Sequence[int] = (),
 ) -> tuple[pd.DataFrame, dict[int, str]]:
-    """Every row below the header as `width` cells, and the rows that have too many."""
+    """Every row below the header as `width` cells, and the rows that have too many or too few.
+
+    `closed` has the rows in which an open quotation has already been closed.
+    """
     ragged: dict[int, str] = {}
 
     def keep(row: arrow_csv.InvalidRow) -> str:
@@ -221,6 +225,11 @@ def _split(
         ) from error
     total = len(table) + len(ragged)
     numbers = np.delete(np.arange(1, total + 1), np.array(list(ragged), int) - 1)
+    last_line = data[data.rfind(b"\n", 0, -1) + 1 :]
+    if not closed and (total < data.count(b"\n") or last_line.count(b'"') % 2):
+        whole, rows = close_quotes(data, separator, layout.width)
+        if rows:
+            return _split(whole, separator, layout, width, options, rows)
     if total < data.count(b"\n"):
         _check_quotes(table, numbers, ragged, separator)
     for position in range(layout.width, width):
@@ -233,15 +242,18 @@ def _split(
         .iloc[np.searchsorted(numbers, layout.first + 1) :]
     )
     mended = {number: row for number, row in mended.items() if number > layout.first and any(row)}
+    short = {number: len(row) for number, row in mended.items() if len(row) < layout.width}
+    # Where spaces align the columns, empty cells at the end of a line leave no trace.
+    cut = cut_short(short, cells.iloc[:, : layout.width]) if short and separator != " " else []
     if mended:
         padded = [(row + [""] * width)[:width] for row in mended.values()]
         extra = pd.DataFrame(padded, list(mended), cells.columns, _cells.TEXT)
         cells = pd.concat([cells, extra]).sort_index()
     faults = {n: "more cells than the header" for n, row in mended.items() if any(row[width:])}
-    short = [n for n, row in mended.items() if 1 < len(row) < layout.width]
-    if short:
+    faults |= dict.fromkeys([*cut, *closed], CUT_SHORT)
+    if kept := [number for number, count in short.items() if count > 1 and number not in faults]:
         options.note(
-            f"{len(short):,} row(s) stop short, the first at row {short[0]:,}; their last cells "
+            f"{len(kept):,} row(s) stop short, the first at row {kept[0]:,}; their last cells "
             "were taken as empty.",
             "short_rows",
             "caution",
