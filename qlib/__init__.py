@@ -1,8 +1,9 @@
 """Bayesian inference for queues: rates, how sure you can be, and how many servers you need.
 
 Read a log with `read_log`, then fit the model that matches what was recorded: `modulated` (every
-call), `mg1` (departures alone), `discrete` (counts per slot) or `network` (entry and exit of
-several stations). `planning` turns a call log into a forecast and a staffing plan.
+call), `mg1` (departures alone), `discrete` (counts per slot), `station` (each arrival and
+departure) or `network` (entry and exit of several stations). `planning` turns a call log into a
+forecast and a staffing plan.
 """
 
 from importlib import import_module
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
         plots,
         priors,
         show,
+        station,
     )
     from qlib._core.checks import Checks
     from qlib._core.fit import Estimate, Fit, load
@@ -55,6 +57,7 @@ __all__ = [
     "report_each",
     "set_aside",
     "show",
+    "station",
 ]
 
 _HOMES = {

@@ -27,7 +27,7 @@ __all__ = ["Calibration", "calibrate", "samplers"]
 
 Trial = Callable[[np.random.Generator], Mapping[str, tuple[float, Any]]]
 
-_PACKAGES = ("modulated", "mg1", "discrete", "network", "planning")
+_PACKAGES = ("modulated", "mg1", "discrete", "station", "network", "planning")
 _RANKS = 50
 _BINS = 10
 
