@@ -21,7 +21,7 @@ myst_heading_anchors = 3
 html_math_renderer = "mathml"
 
 default_role = "code"
-autodoc_default_options = {"members": True}
+autodoc_default_options = {"members": True, "no-index": True}
 autodoc_member_order = "groupwise"
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True

@@ -21,7 +21,7 @@ def test_users_text_stays_text_on_a_page(monkeypatch, tmp_path):
     show.provenance({"data": NASTY}, [file, None])
     outputs = [nbformat.v4.new_output("display_data", data) for data in shown]
     cells = [nbformat.v4.new_code_cell(outputs=outputs), nbformat.v4.new_markdown_cell("$x_1^2$")]
-    page = render(nbformat.v4.new_notebook(cells=cells), code=False)
+    page = render(nbformat.v4.new_notebook(cells=cells))
     assert "<script" not in page
     assert "<img" not in page
     assert page.count("&lt;script&gt;alert(1)&lt;/script&gt; **{x}** $a$") == 7

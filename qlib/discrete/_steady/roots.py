@@ -30,7 +30,7 @@ def invert(generating_function: Callable[[np.ndarray], np.ndarray], terms: int) 
 
 
 class GeneratingFunctions:
-    """The generating functions of a stable late-arrival queue, for complex z with |z| < 1.
+    """The generating functions of a stable late-arrival queue, for complex z with `|z|` < 1.
 
     Attributes:
         roots: The c - 1 zeros inside the unit disc of the denominator of (2.9) and (2.14).
