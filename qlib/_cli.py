@@ -13,6 +13,7 @@ from typing import Any
 from qlib._core.errors import QlibError
 from qlib._core.version import __version__
 
+_REPORTS = "calls, stays, departures, slots, network"
 _WORDS = {"true": True, "false": False, "none": None}
 # A leading zero marks a label such as 007, which stays text.
 _NUMBER = re.compile(r"[-+]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
@@ -79,7 +80,7 @@ def _parser() -> argparse.ArgumentParser:
     report = commands.add_parser("report", help="turn a log into an HTML report")
     report.set_defaults(run=_report)
     add = report.add_argument
-    add("notebook", nargs="?", default="calls", help="calls, departures, slots, network or a path")
+    add("notebook", nargs="?", help=f"{_REPORTS} or a path (default: the one that suits the data)")
     many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     add("--data", metavar="FILE", help="your log; several files give a report each", **many)
     add("-p", "--parameter", metavar="NAME=VALUE", help="set the report's parameters", **many)
@@ -88,36 +89,55 @@ def _parser() -> argparse.ArgumentParser:
     add("--check", action="store_true", help="write nothing; exit 1 if the saved answers move")
     add("--list-parameters", action="store_true", help="show the parameters and stop")
 
+    inspect = commands.add_parser("inspect", help="show how a log is read, and its report")
+    inspect.set_defaults(run=_inspect)
+    inspect.add_argument("file", help="your log")
+    inspect.add_argument(
+        "-p", "--parameter", metavar="NAME=VALUE", help="set the reader's options", **many
+    )
+
     lessons = commands.add_parser("lessons", help="copy the lessons and reports into a folder")
     lessons.set_defaults(run=_lessons)
     lessons.add_argument("folder", nargs="?", default="qlib-lessons", help="default: qlib-lessons")
     return parser
 
 
-def _report(options: argparse.Namespace) -> int:
-    from qlib._reports.notebooks import open_report, parameter_lines
-    from qlib._reports.run import report, report_each
-
-    if options.list_parameters:
-        lines = parameter_lines(open_report(options.notebook))
-        print(*(line for name, line in lines.items() if name != "save_to"), sep="\n")
-        return 0
+def _parameters(settings: Sequence[str]) -> dict[str, Any]:
     parameters = {}
-    for setting in options.parameter:
+    for setting in settings:
         name, equals, value = setting.partition("=")
         if not equals:
             raise QlibError(f"Write parameters as NAME=VALUE, quoted if need be, not {setting!r}.")
         parameters[name] = parse_value(value)
+    return parameters
+
+
+def _inspect(options: argparse.Namespace) -> int:
+    from qlib._reports.inspection import inspection
+
+    print(inspection(options.file, _parameters(options.parameter), options.parameter))
+    return 0
+
+
+def _report(options: argparse.Namespace) -> int:
+    from qlib._reports.choose import choose
+    from qlib._reports.notebooks import open_report, parameter_lines
+    from qlib._reports.run import report, report_each
+
+    parameters, data = _parameters(options.parameter), next(iter(options.data), None)
+    if options.list_parameters:
+        lines = parameter_lines(open_report(options.notebook or choose(data, parameters)))
+        print(*(line for name, line in lines.items() if name != "save_to"), sep="\n")
+        return 0
     if options.by is not None and not options.data:
         raise QlibError("--by splits a log, so it needs --data.")
     writing = {"output": options.output, "check": options.check}
     verdict = ": the answers are the same, within Monte Carlo error" if options.check else ""
     if len(options.data) <= 1 and options.by is None:
-        data = next(iter(options.data), None)
         print(f"{report(options.notebook, data, parameters, **writing)}{verdict}")
         return 0
     table = report_each(options.notebook, options.data, parameters, by=options.by, **writing)
-    for row in table.fillna("").itertuples():
+    for row in table.astype(object).fillna("").itertuples():
         if row.error:
             print(f"qlib: {row.data} {row.queue}".rstrip() + f": {row.error}", file=sys.stderr)
         else:

@@ -15,6 +15,7 @@ from qlib._core import key_figures
 from qlib._core.errors import QlibError, one_of
 from qlib._core.files import PathLike
 from qlib._core.tasks import map_tasks
+from qlib._reports.choose import choose
 from qlib._reports.notebooks import open_report, parameter_lines
 from qlib._reports.output import Origin, own_page, plain_name, publish, read_record
 from qlib._reports.process import run_notebook
@@ -37,7 +38,7 @@ class _Job(NamedTuple):
 
 
 def report(
-    notebook: PathLike = "calls",
+    notebook: PathLike | None = None,
     data: PathLike | None = None,
     parameters: Mapping[str, Any] | None = None,
     *,
@@ -48,7 +49,8 @@ def report(
     """Run a report and return its page, which has the executed notebook and the fit beside it.
 
     Args:
-        notebook: "calls", "departures", "slots" or "network", or the path of your own notebook.
+        notebook: "calls", "stays", "departures", "slots" or "network", or the path of your own
+            notebook. Without one, the report that suits the file, as `qlib inspect` names it.
         data: Your file. Without one the report runs on a simulated example.
         parameters: Values for the notebook's `parameters` cell.
         output: The folder to write to. A report that fails changes nothing there.
@@ -56,12 +58,13 @@ def report(
             differ from those of the report saved in `output` by more than Monte Carlo error.
     """
     values = dict(parameters or {}) | ({} if data is None else {"data": data})
+    notebook = notebook or choose(values.get("data"), values)
     name = plain_name(notebook, values.get("data"))
     return _make(_job(notebook, values, Path(output), name, progress, check))
 
 
 def report_each(
-    notebook: PathLike,
+    notebook: PathLike | None,
     files: Sequence[PathLike] | PathLike,
     parameters: Mapping[str, Any] | None = None,
     *,
@@ -75,26 +78,28 @@ def report_each(
 
     A report that fails does not stop the others. Returns a row for each: `data`, `queue`, and
     either its `page` or its `error`. An executor's workers must see the same files as we do.
-    With `check`, as in `report`, an answer that has moved is an `error`.
+    With `check`, as in `report`, an answer that has moved is an `error`. With None for the
+    `notebook`, each file gets the report that suits it.
     """
     rows: list[dict[str, Any]] = []
     jobs: dict[int, _Job] = {}
     taken: set[str] = set()
     for file in [files] if isinstance(files, str | os.PathLike) else files:
         try:
+            chosen = notebook or choose(file, parameters or {})
             queues = [None] if by is None else _queues(file, by, parameters or {})
         except QlibError as error:
             rows.append({"data": str(file), "error": str(error)})
             continue
         for queue in queues:
-            name = plain = plain_name(notebook, file, queue)
+            name = plain = plain_name(chosen, file, queue)
             repeat = itertools.count(2)
             while name.casefold() in taken:
                 name = f"{plain}-{next(repeat)}"
             taken.add(name.casefold())
             values = {**(parameters or {}), "data": file}
             values |= {} if queue is None else {"where": {by: queue}}
-            jobs[len(rows)] = _job(notebook, values, Path(output), name, False, check, queue)
+            jobs[len(rows)] = _job(chosen, values, Path(output), name, False, check, queue)
             rows.append({"data": str(file), "queue": queue})
     results = map_tasks(
         _attempt, list(jobs.values()), label="reports", progress=progress, executor=executor

@@ -15,6 +15,9 @@ from qlib._cli import _parser
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 NAMED = ("POSITIONAL_OR_KEYWORD", "KEYWORD_ONLY")
 REQUIRED = "<required>"
+# With no report named, a file gets the one that suits it. That is still "calls" with no file, and
+# for every file that the calls report could answer for (see tests/reports/test_choose.py).
+WIDENED = {"qlib.report: the default of notebook was 'calls'"}
 
 
 def public_objects():
@@ -106,6 +109,7 @@ def breaks(released, root):
             found.append(f"{name} is gone")
         elif expected is not None:
             found += [f"{name}: {fault}" for fault in _call_breaks(objects[name], expected)]
+    found = [fault for fault in found if fault not in WIDENED]
     for name, shape in released["commands"].items():
         if today["commands"].get(name) != shape:
             found.append(f"`{name}` is gone or takes other values")

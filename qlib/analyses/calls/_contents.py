@@ -7,9 +7,7 @@ import pandas as pd
 
 from qlib._core.errors import QlibError
 from qlib._time.clock import Clock
-
-# A daily profile needs calls in this many half-hours of a day, on average.
-_FEWEST_HALF_HOURS = 6
+from qlib.analyses._reading import shows_time_of_day
 
 
 @dataclass(frozen=True)
@@ -60,13 +58,11 @@ def why_no_profile(log: pd.DataFrame, contents: Contents, hours: Any) -> str | N
     """Why there can be no plan by time of day, as a clause; None if there can."""
     if not contents.dated:
         return "the log's times are plain numbers, which show no time of day"
-    if hours is None and not contents.counted:
-        wall = log["arrival"].dt.tz_localize(None)
-        if wall.dt.floor("30min").nunique() < _FEWEST_HALF_HOURS * wall.dt.date.nunique():
-            return (
-                "the log covers only short stretches of its days, too little to show a daily "
-                "profile (to fit one all the same, set the parameter hours)"
-            )
+    if hours is None and not contents.counted and not shows_time_of_day(log):
+        return (
+            "the log covers only short stretches of its days, too little to show a daily "
+            "profile (to fit one all the same, set the parameter hours)"
+        )
     return None
 
 
