@@ -120,7 +120,7 @@ def stationary(matrix):
 long_run = stationary(generator)
 horizon = np.linspace(0, 2 * rush_minutes + 60, 25)
 exact = np.array([linalg.expm(generator * t)[0, 1] for t in horizon])
-paths = [simulate_path(horizon[-1]) for _ in range(2000)]
+paths = [simulate_path(horizon[-1]) for _ in range(10_000)]
 simulated = np.mean(
     [states[times.searchsorted(horizon, "right") - 1] for times, states in paths], 0
 )
@@ -131,7 +131,7 @@ show.verify(
 
 _, ax = plt.subplots()
 ax.plot(horizon, exact, label="matrix exponential")
-ax.plot(horizon, simulated, "o", markersize=4, label="2,000 simulated desks")
+ax.plot(horizon, simulated, "o", markersize=4, label="10,000 simulated desks")
 ax.axhline(long_run[1], color="grey", linestyle=":", label="stationary")
 ax.set(xlabel="minutes after a calm moment", ylabel="chance of a rush")
 ax.set_title("The chain forgets where it began")

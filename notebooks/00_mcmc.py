@@ -103,7 +103,7 @@ show.text(
 def metropolis(start, stride):
     point, height, chain = np.array(start), log_posterior(*start), np.empty((draws, 2))
     for step in range(draws):
-        proposal = point + stride * rng.standard_normal(2)
+        proposal = point + stride * rng.standard_normal(2) * [1, 3]  # the busy rate is less sure
         if 0 < proposal[0] < proposal[1]:  # elsewhere the prior is zero, so we refuse
             proposed_height = log_posterior(*proposal)
             if np.log(rng.random()) < proposed_height - height:
@@ -113,16 +113,24 @@ def metropolis(start, stride):
 
 
 starts = [(1.0, 35.0), (11.0, 35.0), (1.0, 5.0), (11.0, 13.0)]
-wandering = np.array([metropolis(start, stride=1.2) for start in starts])
+wandering = np.array([metropolis(start, stride=1.0) for start in starts])
 
 _, ax = plt.subplots(figsize=(8.4, 3.8))
-ax.contour(usual, busy, grid, levels=5, colors="black", linewidths=0.7, zorder=3)
+ax.contour(
+    usual,
+    busy,
+    grid,
+    levels=grid.max() * np.array([0.02, 0.2, 0.5, 0.8]),
+    colors="black",
+    linewidths=0.7,
+    zorder=3,
+)
 for chain, start in zip(wandering, starts, strict=True):
-    ax.plot(*np.vstack([start, chain[:200]]).T, ".-", linewidth=0.6, markersize=3)
+    ax.plot(*np.vstack([start, chain[:100]]).T, ".-", linewidth=0.6, markersize=3)
 ax.plot(*np.transpose(starts), "ks", label="starts")
 ax.plot(usual_rate, busy_rate, "k*", markersize=11, label="true value", zorder=4)
 ax.set(xlabel="usual rate (calls an hour)", ylabel="busy rate (calls an hour)", ylim=(0, 42))
-ax.set_title("From four far corners, the first 200 steps head for the posterior (black contours)")
+ax.set_title("From four far corners, the first 100 steps head for the posterior (black contours)")
 ax.legend(loc="upper right")
 plt.show()
 
@@ -163,7 +171,7 @@ def gibbs(start):
 
 
 chains = {
-    "Metropolis, tiny steps": np.array([metropolis(start, stride=0.03) for start in starts]),
+    "Metropolis, tiny steps": np.array([metropolis(start, stride=0.01) for start in starts]),
     "Metropolis": wandering,
     "Gibbs": np.array([gibbs(start) for start in starts]),
 }
@@ -249,7 +257,7 @@ show.text("The chance is {p.value:.3f}, with a Monte Carlo error of {p.error:.3f
 # and go nowhere. The best stride lies between, and accepts roughly a quarter to a half of its proposals.
 
 # %% tags=["nbval-ignore-output"]
-for stride in (0.03, 1.2, 30):
+for stride in (0.01, 1.0, 30):
     moved = np.diff(metropolis(exact, stride)[:, 0]) != 0
     show.text(
         "A stride of {stride} is accepted {rate:.1%} of the time.", stride=stride, rate=moved.mean()

@@ -188,6 +188,7 @@ with warnings.catch_warnings():
     real = modulated.fit(bank, states=1, windows=morning, seed=seed)
     month = modulated.fit(bank, states=1, hours="07:00-24:00", seed=seed)
 show.credit("bank")
+show.verify(not month.trusted, "The checks have missed that the month has busy and quiet hours.")
 for name, one in {"That morning": real, "The whole month": month}.items():
     show.text(
         "**{name}:** {rate} calls a minute, which last {length} minutes on average. {verdict}",

@@ -50,7 +50,7 @@ def ranges(parameters: Mapping[str, Any], /, **allowed: tuple[float, float] | li
             rule, fits = "one of " + ", ".join(map(repr, limits)), value in limits
         else:
             whole = all(isinstance(limit, int) for limit in limits)
-            rule = f"{'whole numbers ' * whole}from {limits[0]:,} to {limits[1]:,}"
+            rule = f"{'whole numbers ' * whole}from {limits[0]:,.10g} to {limits[1]:,.10g}"
             items = np.ravel(np.array(value, object))
             fits = len(items) > 0 and all(_within(item, *limits, whole) for item in items)
         if not fits:
