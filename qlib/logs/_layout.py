@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from qlib._core.errors import QlibError, one_of
 
 ROWS = ("customer", "event", "leg", "step", "interval")
-MEANINGS = ("aside", "served", "abandoned", "unfinished", "menu", "waiting")
+MEANINGS = ("aside", "outbound", "served", "abandoned", "unfinished", "menu", "waiting")
 FOLDER = Path(__file__).parent / "layouts"
 
 _MOST_BYTES = 1 << 20
@@ -53,6 +53,7 @@ class Layout:
     blank: list[str] = field(default_factory=list)
     duration_unit: str = ""
     time_format: str = ""
+    queue_marks: str = ""
     totals: list[str] = field(default_factory=list)
     columns: dict[str, list[str]] = field(default_factory=dict)
     outcomes: dict[str, str] = field(default_factory=dict)
@@ -149,7 +150,7 @@ def _check_text(key: str, values: Any) -> None:
 
 def _expect(key: str, value: Any, kind: type) -> Any:
     if not isinstance(value, kind):
-        word = {str: "text in quotes", list: "a list", dict: "a table"}[kind]
+        word = {"str": "text in quotes", "list": "a list", "dict": "a table"}[kind.__name__]
         raise QlibError(f"{key} must be {word}, not {value!r}.")
     return value
 

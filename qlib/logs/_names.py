@@ -10,8 +10,8 @@ from qlib.logs._languages import in_english
 
 STAMPS = ("arrival", "start", "end", "abandon")
 DATES = ("date", "start_date", "end_date")
-DURATIONS = ("wait", "service", "response", "patience", "gap", "handling_time")
-DURATIONS += ("menu", "ring", "hold", "wrap")
+_PARTS = ("menu", "ring", "hold", "wrap")
+DURATIONS = ("wait", "service", "response", "patience", "gap", "handling_time", *_PARTS)
 LABELS = ("run", "task", "class", "station", "server")
 
 _WHO = "(call|caller|contact|customer|client|patient|visit|ticket|job|task|request|order|ed)?"
@@ -55,7 +55,7 @@ _KINDS = {
     "begin": _stamp(_BEGAN),
     "stamp": f"{_WHO}(date|time|t|datetime|dateandtime|timestamp|ts|unix(time)?|epoch)"
     "(utc|local)?|timeofday|timetimestamp|event(date)?(time|timestamp)",
-    "interval": f"(time|{_BEGAN})?(interval|period|slot|halfhour|hour)"
+    "interval": f"(time|{_BEGAN})?(interval|period|slot|halfhour|hour|hr|hourofday)"
     f"({_BEGAN}|starting|beginning)?{_WHEN}",
     "interval_end": f"(interval|period|slot|hour)(end|ending){_WHEN}|end(of)?interval",
     "wait": f"{_WHO}(total)?((wait|waiting|waited|delay){_LONG}?|(q|queue|queue?ing|queued){_LONG}"
@@ -82,7 +82,8 @@ _KINDS = {
     f"(aban|abn|aband|abandon(ed|s)?|missed|lost|unanswered){_CALLS}?(count)?",
     "outcome": f"{_WHO}(final|completion)?(outcome|status|result|disposition)",
     "served": f"(is|was)?{_WHO}(served|answered|handled|connected)(flag|yn)?",
-    "abandoned": f"(is|was)?{_WHO}(abandon|abandoned|reneged|missed|lost|hungup|lwbs)(flag|yn)?",
+    "abandoned": f"(is|was)?{_WHO}(abandon|abandoned|reneged|missed|lost|hungup|lwbs)"
+    "(inqueue)?(flag|yn)?",
     "id": f"{_WHO}(id|uid|uuid|ref)|(call|ticket|visit|order)(no|number)?|uniqueid|customer"
     f"|(patient|customer|client|entity|user|person|item|stay|encounter|incident){_ID}|patient",
     "call_id": f"(call|conversation|interaction|contact|linked|unique){_ID}|callsid",
@@ -91,7 +92,8 @@ _KINDS = {
     "station": "(work)?station(name|id)?|task|node|ward|careunit|department|workcent(er|re)",
     "event": "event(name|type)?|action|state|transition",
     "lifecycle": "lifecycle(transition)?",
-    "resource": "(org)?resource(name|id)?|(worker|operator|agent|server|machine)(name|id)?",
+    "resource": "(org)?resource(name|id)?|(worker|operator|employee|agent|server|machine)"
+    "(name|id)?",
     "queue": "(queue|skill|split|splitskill|csq|huntgroup|skillgroup|skillset)(names?)?",
     "period": f"(session|(observation)period){_ID}?",
     "direction": f"{_WHO}direction|calltype|typeofcall|inout",
@@ -109,6 +111,11 @@ def _words(heading: Any) -> list[str]:
 def key(heading: Any) -> str:
     """A heading without its letter case, spacing and punctuation."""
     return "".join(_words(heading))
+
+
+def is_hour(heading: Any) -> bool:
+    """Whether a heading says that its numbers are hours of the day."""
+    return english(heading) in ("hour", "hr", "hour of day")
 
 
 def english(text: Any) -> str:
@@ -135,6 +142,8 @@ def kinds(heading: str) -> tuple[str, ...]:
         return ()
     spellings = []
     for words in (_words(heading), *in_english(_words(heading))):
+        if words[-1:] in (["avg"], ["average"], ["mean"]):
+            words = [words[-1], *words[:-1]]
         spellings.append("".join(words))
         if unit(heading):
             bare = re.sub(f"(in)?({'|'.join(SPELLINGS)})$", "", spellings[-1])

@@ -14,8 +14,9 @@ from qlib.logs import _names
 from qlib.logs._decide.columns import listing, locate
 from qlib.logs._decide.outcomes import WORDS
 from qlib.logs._fold.aside import Faults, pack, unpack
+from qlib.logs._fold.passed import passed_on
 from qlib.logs._fold.select import select
-from qlib.logs._fold.tidy import TIMES, passed_on, tidy, tidy_steps
+from qlib.logs._fold.tidy import TIMES, tidy, tidy_steps
 from qlib.logs._fold.timeline import read_timeline, resolution
 from qlib.logs._fold.visits import Visits, check
 from qlib.logs._options import Options

@@ -17,7 +17,7 @@ Roles = dict[str, str]
 """From a part, such as "arrival", to the heading of the column that plays it."""
 
 OUTCOMES = ("outcome", "served", "abandoned")
-GROUPS = ("id", "event", "lifecycle", "resource", "queue", "period", "direction")
+GROUPS = ("id", "caller", "event", "lifecycle", "resource", "queue", "period", "direction")
 """Parts that sort rows into customers, queues and periods. Their columns are passed on too."""
 ROLES = (*STAMPS, "entry", *OUTCOMES, *DATES, *DURATIONS, "count", *LABELS, *GROUPS)
 

@@ -5,13 +5,15 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from qlib.logs import _names
 from qlib.logs._decide.outcomes import FLAGS
 from qlib.logs._options import Options
 from qlib.logs._parse import cells as _cells
 
-_CLOCK = r"^-?(\d+ days?,? \+?)?\d+:\d\d"
+_CLOCK = r"^-?(\d+ days?,? \+?)?(\d+-)?\d*:\d\d"
 _MIDNIGHT = r"[ t](0?0:00(:00)?|12:00(:00)? am)$"
 _DATE = r"^(?!\d{1,3}(\.\d{3})+$).*(\d[-/.]\w+[-/.]\d+\.?$|[a-z]{3}.*\d{4})"
 _NUMBERED_DATE = r"^(19|20)\d\d[01]\d[0-3]\d$|^[345]\d{4}(\.0)?$"
@@ -60,10 +62,19 @@ def names_events(column: pd.Series) -> bool:
 
 def numbered(cells: pd.DataFrame, names: list[str]) -> np.ndarray:
     """A number from 0 for each combination of these columns' values; -1 if the first is blank."""
-    first, *others = (_cells.text(cells[name]).dictionary_encode() for name in names)
+    first, *others = (_labels(cells[name]).dictionary_encode() for name in names)
     codes = first.indices.fill_null(-1).to_numpy().astype(np.int64)
     blank = codes < 0
     for other in others:
         finer = codes * (len(other.dictionary) + 1) + other.indices.fill_null(-1).to_numpy() + 1
         codes = pd.factorize(finer)[0]
     return np.where(blank, -1, codes)
+
+
+def _labels(column: pd.Series) -> pa.Array:
+    """A column as text. Where cases are lettered A to Z, AA to AZ and so on, NA is one of them."""
+    labels = _cells.text(column)
+    if labels.null_count and pc.any(pc.is_in(labels, pa.array(["MZ", "NB"], labels.type))).as_py():
+        called_na = pa.array(column.astype("string").eq("NA").fillna(False).to_numpy(bool))
+        return pc.if_else(called_na, "NA", labels)
+    return labels

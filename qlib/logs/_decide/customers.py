@@ -109,9 +109,14 @@ def _cast_outcomes(cast: Casting, options: Options) -> None:
     if not cast.has(*OUTCOMES) and not cast.is_tidy:
         # Under any heading, "Answered" and "Abandoned" are outcomes.
         said = {name: set(_cells.sample(cast.cells[name], 2000)) for name in cast.holding("word")}
-        telling = [name for name in said if {SERVED, ABANDONED} <= {*map(meaning, said[name])}]
+        telling = [name for name in said if len(said[name]) <= 20 and _are_outcomes(said[name])]
         cast.offer("outcome", telling)
     cast_stated_outcome(cast, options)
+
+
+def _are_outcomes(words: set[str]) -> bool:
+    plainly_left = any(_names.english(word).startswith("aband") for word in words)
+    return plainly_left or {SERVED, ABANDONED} <= set(map(meaning, words))
 
 
 def _cast_durations(cast: Casting) -> None:

@@ -1,20 +1,21 @@
 """Whether each row is an event or a step of a case, and the parts of such a table's columns."""
 
+from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
-import pandas as pd
 
 from qlib._core.errors import QlibError
 from qlib.logs import _names
 from qlib.logs._decide.columns import Casting, listing
-from qlib.logs._decide.content import names_events, numbered
+from qlib.logs._decide.content import matches, names_events, numbered
 from qlib.logs._decide.outcomes import ABANDONS, ARRIVES, ENDS, STARTS, event_meanings, word_key
 from qlib.logs._options import Options
 from qlib.logs._parse import cells as _cells
 
 _EVIDENCE_ROWS = 10_000
 _MOST_COLUMNS = 12
+_UNIX_TIME = r"^1\d{9}(\d{3}|\.\d+)?$"
 _IDS = ("case_id", "call_id", "id")
 _LABEL = ("word", "number", "other", "flag")
 
@@ -27,6 +28,10 @@ def events_or_steps(cast: Casting, options: Options) -> str | None:
         return "event"
     ids, names = _identifiers(cast), _activities(cast)
     if cast.has("station") and cast.has("id"):
+        return "step"
+    if _lifecycles(cast) and (found := _by_order(cast, options, _lifecycles(cast))):
+        cast.offer("id", [found[0]])
+        cast.offer("station", cast.headed("activity") or [found[1]])
         return "step"
     for who, what in product(ids[:3], names[:4]):
         if who != what and (row := _by_headings(cast, who, what, options)):
@@ -45,6 +50,12 @@ def events_by_order(cast: Casting, options: Options) -> str | None:
     if _says_events(cast, what, options):
         cast.roles |= {"id": who, "event": what}
         return "event"
+    if not {"wait", "ring", "talk"}.isdisjoint(cast.found):
+        raise QlibError(
+            f"Several rows share each {who!r}, and go through the values of {what!r} in order. If "
+            f'they are the legs of one call, give layout="leg" and columns="id:{who}". If each is '
+            'a customer, give layout="customer".'
+        )
     raise QlibError(
         f"Several rows share each {who!r}, and go through the values of {what!r} in order, so a "
         "row may not be a customer. If each is a step of a case, give "
@@ -56,6 +67,7 @@ def events_by_order(cast: Casting, options: Options) -> str | None:
 
 def cast_events(cast: Casting, options: Options) -> None:
     """Whose event each row is, which event, and when."""
+    cast.recast("station", "event")
     _cast_whose(cast, "event", options)
     if not cast.has("arrival"):
         cast.recast("end", "arrival")
@@ -68,9 +80,9 @@ def cast_events(cast: Casting, options: Options) -> None:
 def cast_steps(cast: Casting, options: Options) -> None:
     """Whose step each row is, at which station, and its times."""
     cast.recast("task", "id")
+    cast.recast("event", "station")
+    cast.offer("lifecycle", cast.headed("lifecycle") or _lifecycles(cast))
     _cast_whose(cast, "station", options)
-    lifecycles = [name for name in cast.holding("word") if _is_lifecycle(cast.cells[name])]
-    cast.offer("lifecycle", cast.headed("lifecycle") or lifecycles)
     cast.recast("server", "resource")
     cast.offer("resource", cast.headed("resource"))
     cast.take("date", "date", "begin_date")
@@ -107,6 +119,8 @@ def _cast_whose(cast: Casting, what: str, options: Options) -> None:
 def _cast_only_time(cast: Casting, role: str) -> None:
     """Under an unknown heading, the one column of stamps is when each thing happened."""
     times = cast.holding("stamp") or cast.holding("clock") or cast.holding("date")
+    samples = {name: _cells.sample(cast.cells[name]) for name in cast.holding("number")}
+    times = times or [name for name in samples if matches(samples[name], _UNIX_TIME)]
     if len(times) == 1:
         cast.offer(role, times)
         cast.offer("date", cast.holding("date") if cast.contents[times[0]] == "clock" else [])
@@ -150,10 +164,11 @@ def _by_headings(cast: Casting, who: str, what: str, options: Options) -> str | 
     """What a row is, if this identifier and this column of names settle it."""
     whose, which = _names.kinds(who), _names.kinds(what)
     case = "case_id" in whose or _names.key(who) == "task"
-    if case and "activity" in which:
-        return "step"
     codes = _codes(cast, who, *_runs(cast)[:1])
-    if len(np.unique(codes[codes >= 0])) >= 0.8 * np.sum(codes >= 0):
+    repeats = 1 - len(np.unique(codes[codes >= 0])) / max(int(np.sum(codes >= 0)), 1)
+    if case and "activity" in which and repeats > 0.05:
+        return "step"
+    if repeats < 0.2 or (codes < 0).all():
         return None
     one_time = not {"end", "start", "wait", "service", "talk"} & {*cast.found, *cast.roles}
     if "activity" not in which and _says_events(cast, what, options) and one_time:
@@ -175,23 +190,32 @@ def _says_events(cast: Casting, name: str, options: Options) -> bool:
     return None not in meanings or not known.isdisjoint((STARTS, ABANDONS))
 
 
-def _is_lifecycle(column: pd.Series) -> bool:
-    words = {word_key(word) for word in _cells.sample(column.iloc[:200])}
-    return (len(words) <= 6 and "complete" in words and "start" in words) or (
-        len(words) == 2 and names_events(column.iloc[:200])
-    )
+def _lifecycles(cast: Casting) -> list[str]:
+    """The columns that say only whether something starts or completes."""
+    names = []
+    for name in cast.holding("word"):
+        head = cast.cells[name].iloc[:200]
+        words = {word_key(word) for word in set(_cells.sample(head))}
+        standard = len(words) <= 6 and {"start", "complete"} <= words
+        if standard or (len(words) == 2 and names_events(head)):
+            names.append(name)
+    return names
 
 
 def _codes(cast: Casting, *names: str) -> np.ndarray:
     return numbered(cast.cells.iloc[:_EVIDENCE_ROWS], list(names))
 
 
-def _by_order(cast: Casting, options: Options) -> tuple[str, str] | None:
+def _by_order(
+    cast: Casting, options: Options, ruled_out: Sequence[str] = ()
+) -> tuple[str, str] | None:
     """An identifier and a column of names that behave like an event log's, in any language."""
-    if len(cast.free) < 2 or len(cast.cells) < 12:
+    if len(cast.cells.columns) < 3 or len(cast.cells) < 12:
         return None
     measures = {n for kind, names in cast.found.items() for n in names if kind != "outcome"}
+    measures |= {*ruled_out, *cast.headed("resource")}
     words = [name for name in cast.holding("word", "other") if name not in measures]
+    words = [cast.roles[role] for role in ("event", "station") if role in cast.roles] or words
     if not words:
         return None
     ids = _identifiers(cast)[:3]

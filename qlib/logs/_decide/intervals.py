@@ -17,7 +17,8 @@ from qlib.logs._parse.stamps import read_stamps
 
 _TIMES = ("arrival", "interval", "begin", "stamp")
 _ODD_SECONDS = r"\d:\d\d:(?!00)\d\d"
-_RANGE = r"(?i)^(.*\d:\d\d(?: ?[ap]m)?) ?(?:-|–|to) ?\d\d?:\d\d(?: ?[ap]m)?$"
+_RANGE = r"(?i)^(?P<opens>.*\d:\d\d(?: ?[ap]m)?) ?(?:-|–|to) ?(?P<closes>\d\d?:\d\d(?: ?[ap]m)?)$"
+_HALF_OF_DAY = r"(?i)[ap]m$"
 _COUNTING = re.compile(
     r"\b(n|num|number|count|counts|cnt|total|volume|calls|contacts|arrivals|attendances?|visits"
     r"|visitors|patients|customers|requests|tickets|orders|offered|demand|hits|jobs)\b"
@@ -46,6 +47,8 @@ def holds_intervals(cast: Casting, options: Options) -> bool:
         return False
     if not tallies and _has_own_ends(cast):
         return False
+    if tallies and "count" in cast.found and not cast.holding("stamp"):
+        return True
     if not _evenly_spaced(cast, options):
         return False
     return counted or _cast_unknown_count(cast, options)
@@ -64,6 +67,9 @@ def cast_intervals(cast: Casting, options: Options) -> None:
     cast.take("date", "date", "begin_date")
     if not cast.has("end"):
         cast.take("arrival", *_TIMES)
+    time = cast.roles.get("arrival")
+    if time and (cast.contents[time] == "clock" or _names.is_hour(time)):
+        cast.offer("date", cast.holding("date"))
     if not cast.has("arrival"):
         cast.take("end", "interval_end", "end")
     if not cast.has("arrival", "end"):
@@ -86,13 +92,24 @@ def cast_intervals(cast: Casting, options: Options) -> None:
         )
 
 
-def openings(column: pd.Series) -> pd.Series:
-    """A column of times, with ranges such as 09:00-09:30 cut down to their starts."""
-    closes = {cell[-5:] for cell in _cells.sample(column) if re.match(_RANGE, cell)}
-    # Zone offsets look the same, but take two values at most.
-    if len(closes) <= 2:
-        return column
-    return column.astype(_cells.TEXT).str.replace(_RANGE, r"\1", regex=True)
+def openings(cells: pd.DataFrame, name: str) -> pd.Series:
+    """A column of times, with ranges such as 09:00-09:30 cut down to their starts.
+
+    Some reports write AM or PM only at the close, in the same cell or in one just to its right.
+    """
+    opens, sample = cells[name], _cells.sample(cells[name])
+    beside = [cells[other] for other in cells.columns[cells.columns.get_loc(name) + 1 :][:2]]
+    # Zone offsets look like ranges too, but take two values at most.
+    if len({cell[-7:].split("-")[-1] for cell in sample if re.match(_RANGE, cell)}) > 2:
+        parts = opens.astype("str").str.strip().str.extract(_RANGE)
+        opens, beside = parts["opens"].fillna(opens.astype("str")).rename(name), [parts["closes"]]
+    closing = [column for column in beside if matches(_cells.sample(column), _HALF_OF_DAY)]
+    if not closing or not matches(_cells.sample(opens), r"^\d\d?:\d\d$"):
+        return opens
+    closes = closing[0].astype("str").str.strip().str.lower()
+    # An interval that closes at 12:00 opened in the other half of the day.
+    afternoon = closes.str.endswith("pm") != closes.str.startswith("12:00")
+    return opens.astype("str").str.strip() + np.where(afternoon, " PM", " AM")
 
 
 def _has_headed_counts(cast: Casting) -> bool:
@@ -140,6 +157,11 @@ def _counts_many(cast: Casting, role: str) -> bool:
 def _time_by_content(cast: Casting) -> list[str]:
     """Under unknown headings, the first stamps, or else clock times, or else dates."""
     clocks = [name for name in cast.holding("clock") if not _names.kinds(name)]
+    clocks = [
+        name
+        for name in clocks
+        if not re.search(r"\b(avg|average|mean|max)\b", _names.english(name))
+    ]
     return cast.holding("stamp") or clocks or cast.holding("date")
 
 
@@ -147,7 +169,7 @@ def _evenly_spaced(cast: Casting, options: Options) -> bool:
     """Whether the times step along a grid, and each comes once, or once for each queue."""
     named = [cast.roles[role] for role in ("arrival", "end") if role in cast.roles]
     named += [name for kind in (*_TIMES, "interval_end") for name in cast.found.get(kind, [])]
-    hours = [name for name in named if _names.english(name) == "hour"]
+    hours = [name for name in named if _names.is_hour(name)]
     named = [name for name in named if cast.contents[name] in ("stamp", "clock", "date")]
     names = named or hours or _time_by_content(cast)
     if not names:
@@ -156,7 +178,7 @@ def _evenly_spaced(cast: Casting, options: Options) -> bool:
     for dayfirst in (options.dayfirst, True, False):
         try:
             trial = replace(options, dayfirst=dayfirst, notes=[])
-            times = read_stamps({"arrival": openings(head[names[0]])}, trial)["arrival"].values
+            times = read_stamps({"arrival": openings(head, names[0])}, trial)["arrival"].values
         except QlibError:
             continue
         if _on_a_grid(times * (HOUR if names is hours else 1), head, cast):

@@ -60,7 +60,7 @@ def read_outcomes(
     rows marked `used`.
     """
     values, positions = cells.distinct(cells.text(column))
-    known = {}
+    known: dict[str, int] = {}
     if role == "outcome":
         role = next((k for k in _names.kinds(str(column.name)) if k in WORDS), role)
     if role != "outcome":

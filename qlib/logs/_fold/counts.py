@@ -26,6 +26,7 @@ from qlib.logs._parse.stamps import as_dates
 _TOTAL = (
     r"((grand|sub|daily|day) ?-?)?(totals?|totaal|totale|summe|gesamt)\b.*|.* totals?:?|summary"
 )
+_NO_COUNT = "the count is missing or cannot be read"
 _A_TOTAL = "a total, not an interval"
 
 
@@ -51,6 +52,7 @@ def fold_counts(cells: pd.DataFrame, reading: Reading, faults: Faults, options: 
     if "abandoned" in added:
         added["abandoned"] = np.where(faults.kept, added.pop("abandoned"), 0).astype(np.int64)
     _note_daily_totals(line, faults, options)
+    _note_repeats(cells, roles, line, faults, options)
     nothing = np.full(len(cells), np.nan)
     return Folded(line, Visits(arrival, nothing, nothing, np.full(len(cells), BLANK)), added)
 
@@ -64,7 +66,7 @@ def _interval_starts(
             "The counts have no times, so their intervals were numbered from 0.", "no_times"
         )
         return Timeline({"arrival": np.arange(len(cells), dtype=float)}, False, None)
-    cells = cells.assign(**{name: openings(cells[name])})
+    cells = cells.assign(**{name: openings(cells, name)})
     if "date" in roles:
         cells = cells.assign(**{roles["date"]: _dates_filled_down(cells[roles["date"]])})
     stamps = {role: roles[role] for role in ("date", "period", "queue") if role in roles}
@@ -93,17 +95,17 @@ def _tallies(
             # Beside another count, reports leave a cell empty for none.
             alone = len(roles.keys() & {"count", "served", "abandoned"}) == 1
             missing = np.isnan(values) if alone else unreadable
-            faults.add(missing, "the count is missing or cannot be read")
+            faults.add(missing, _NO_COUNT)
             faults.add(
                 (values < 0) | (values % 1 > 0) | (values > 1e15),
                 "the count is not a whole number from 0 up",
             )
             found[role] = values
-    faults.add(np.isnan(list(found.values())).all(axis=0), "the count is missing or cannot be read")
+    faults.add(np.isnan(np.fmax.reduce(list(found.values()))), _NO_COUNT)
     served, abandoned = (np.nan_to_num(found.get(role, 0.0)) for role in ("served", "abandoned"))
     if "count" in found:
         if "served" not in found:
-            faults.add(np.isnan(found["count"]), "the count is missing or cannot be read")
+            faults.add(np.isnan(found["count"]), _NO_COUNT)
         offered = np.where(np.isnan(found["count"]), served + abandoned, found["count"])
     elif "abandoned" in found:
         offered = served + abandoned
@@ -182,13 +184,30 @@ def _is_total(
     return bool(per_call.std() < 0.7 * as_given.std())
 
 
+def _note_repeats(
+    cells: pd.DataFrame, roles: Roles, line: Timeline, faults: Faults, options: Options
+) -> None:
+    groups: dict[str, np.ndarray] = {
+        role: numbered(cells, [roles[role]]) for role in ("queue", "period") if role in roles
+    }
+    repeats = pd.DataFrame(groups | {"time": line.times["arrival"]})[faults.kept].duplicated()
+    if repeats.mean() > 0.2:
+        options.note(
+            f"{repeats.sum():,} rows count an interval that another row counts too. Name what "
+            'tells them apart, as in columns="queue:Team" or columns="date:Day,arrival:Hour".',
+            "repeated_intervals",
+            "caution",
+        )
+
+
 def _note_daily_totals(line: Timeline, faults: Faults, options: Options) -> None:
     steps = np.diff(np.unique(line.times["arrival"][faults.kept]))
     # A day is an hour short when the clocks go forward.
     if line.dated and len(steps) and steps.min() >= DAY - HOUR:
         options.note(
             "The counts are totals of a day or more. They can be forecast, but staffing needs a "
-            "profile of how a day's arrivals spread over its hours.",
+            "profile of how a day's arrivals spread over its hours, as in "
+            'profile="09:00-17:00".',
             "daily_totals",
             "caution",
         )

@@ -32,6 +32,7 @@ def fold_customers(
     """One visit from each row."""
     faults.add(outbound(cells, reading, options), NOT_INBOUND, expected=True)
     line, lengths, outcome = read_rows(cells, reading, faults, options)
+    _forget_filler_waits(lengths, outcome)
     _recast_start_of_service(line, lengths, reading, options)
     visits = assemble(line.times, lengths, outcome, reading.roles, options)
     return Folded(line, prefer_durations(cells, reading, line, lengths, visits, options), {})
@@ -73,7 +74,7 @@ def read_rows(
     for role, values in lengths.items():
         faults.add(values < 0, f"negative {role} time".replace("wait time", "wait"))
         faults.add(line.dated & (values > 1e15), f"the {role} time is longer than thirty years")
-    _add_up(line.times, lengths, outcome)
+    _add_up(line.times, lengths)
     if {"wait", "service"} <= lengths.keys() and "start" not in line.times:
         unplaced = np.isnan(lengths["wait"]) & (lengths["service"] > 0)
         faults.add(unplaced, "a service time, but no wait (write 0 for none)")
@@ -81,7 +82,7 @@ def read_rows(
     return line, lengths, outcome
 
 
-def _add_up(times: Times, lengths: Times, outcome: np.ndarray) -> None:
+def _add_up(times: Times, lengths: Times) -> None:
     """The wait runs from the end of any menu through the ringing; handling takes in the hold."""
     if "menu" in lengths and "arrival" in times:
         times["arrival"] = times["arrival"] + np.nan_to_num(lengths.pop("menu"))
@@ -92,10 +93,13 @@ def _add_up(times: Times, lengths: Times, outcome: np.ndarray) -> None:
     if "hold" in lengths and "service" in lengths:
         hold = np.nan_to_num(lengths.pop("hold"))
         lengths["service"] = lengths["service"] + np.where(lengths["service"] > 0, hold, 0)
+
+
+def _forget_filler_waits(lengths: Times, outcome: np.ndarray) -> None:
+    """A speed of answer of 0 for every caller who was not answered is no wait at all."""
     left = outcome == ABANDONED
     if "wait" in lengths and left.sum() >= 3 and "patience" not in lengths:
         wait = lengths["wait"]
-        # A "speed of answer" of 0 for every caller who was not answered is no wait at all.
         if not (wait[left] > 0).any() and (wait[~left] > 0).any():
             lengths["wait"] = np.where(left, np.nan, wait)
 

@@ -21,7 +21,7 @@ from qlib.logs._parse.dates import SECOND
 from qlib.logs._parse.stamps import micros
 
 _CLOCK = (
-    r"^(?P<minus>-)?(?:(?P<days>\d+) days?\.? \+?)?(?:(?P<first>\d+):)?(?P<middle>\d+):"
+    r"^(?P<minus>-)?(?:(?P<days>\d+)(?: days?\.? \+?|-))?(?:(?P<first>\d+):)?(?P<middle>\d*):"
     r"(?P<last>[0-5]\d(?:\.\d+)?)$"
 )
 _EVIDENCE_ROWS = 20_000
@@ -91,7 +91,8 @@ def _from_clocks(words: pa.Array, stated: str | None) -> Lengths:
     found = pc.extract_regex(pc.replace_substring(words, ",", "."), _CLOCK)
     minus, days, first, middle, last = found.flatten()
     hours = _cells.floats(first)
-    clock = 3600 * np.nan_to_num(hours) + 60 * _cells.floats(middle) + _cells.floats(last)
+    minutes = 60 * np.nan_to_num(hours) + np.nan_to_num(_cells.floats(middle))
+    clock = 60 * minutes + _cells.floats(last)
     whole_days = 86400 * np.nan_to_num(_cells.floats(days))
     sign = np.where(_cells.flags(pc.equal(minus, "-")), -1, 1)
     # Python writes minus one second as "-1 days +23:59:59".
@@ -253,11 +254,11 @@ def _like_calls(unit: str, lengths: Times) -> bool:
     talk = next(
         (lengths[r] for r in ("service", "handling_time", "response") if r in lengths), None
     )
-    if talk is None or unit not in ("s", "min") or not (talk > 0).any():
+    if talk is None or unit not in ("ms", "s", "min") or not (talk > 0).any():
         return False
     mean = talk[talk > 0].mean() / SECOND
     # A mean of twenty could as well be seconds as minutes, so neither is allowed that far.
-    return bool(30 <= mean <= (1800 if unit == "s" else 600))
+    return bool(30 <= mean <= (600 if unit == "min" else 1800))
 
 
 def _in_step(times: Times, lengths: Times) -> bool:

@@ -36,13 +36,8 @@ def prefer_durations(
     if line.dated and "end" in line.times and (reading.spare or lengths):
         step = resolution([v[:_EVIDENCE_ROWS] for v in line.times.values()], True) * SECOND
         exact = _finer(cells, reading, lengths, visits, step, options)
-        if {"wait", "service"} <= lengths.keys() and "start" not in line.times:
-            unexplained = (end - start - lengths["service"])[served & ~np.isnan(end)]
-            if (
-                "arrival" in line.times
-                and np.sum(abs(unexplained) > 2 * SECOND) > served.sum() / 10
-            ):
-                exact = {role: lengths[role] for role in ("wait", "service")}
+        if line.times.keys() == {"arrival", "end"} and _stamps_hold_more(lengths, visits):
+            exact = {role: lengths[role] for role in ("wait", "service")}
     if "wait" in exact:
         joined = arrival + exact["wait"]
         start = np.where(np.isnan(start + joined), start, joined)
@@ -57,6 +52,16 @@ def prefer_durations(
         end = end + np.where(served, np.nan_to_num(lengths["wrap"]), 0)
     _drop_unused_stamps(reading, exact, visits)
     return Visits(arrival, start, end, outcome)
+
+
+def _stamps_hold_more(lengths: Times, visits: Visits) -> bool:
+    """Whether a stay often differs from its wait and service by more than their rounding."""
+    if not {"wait", "service"} <= lengths.keys():
+        return False
+    rounding = resolution([lengths["wait"], lengths["service"]], True) * SECOND
+    served = visits.outcome == SERVED
+    unexplained = (visits.end - visits.start - lengths["service"])[served]
+    return bool(np.sum(abs(unexplained) > rounding + SECOND) > served.sum() / 10)
 
 
 def _finer(

@@ -49,12 +49,18 @@ def set_aside_by_rule(
 
 def outbound(cells: pd.DataFrame, reading: Reading, options: Options) -> np.ndarray:
     """A mask of the calls that did not come in from outside, unless `where` asks for those."""
+    mask = np.zeros(len(cells), bool)
+    for rule in reading.layout.rule:
+        if rule.means == "outbound" and not any(
+            find(cells, [h]) in options.where for h in rule.when
+        ):
+            mask |= obeying(cells, rule)
     name = reading.roles.get("direction")
     if name is None or name in options.where:
-        return np.zeros(len(cells), bool)
+        return mask
     words, codes = _cells.distinct(_cells.text(cells[name]))
     english = pd.Series([_names.english(word or "") for word in words.to_pylist()], dtype=str)
-    return english.str.fullmatch(OUTBOUND).to_numpy()[codes]
+    return mask | english.str.fullmatch(OUTBOUND).to_numpy()[codes]
 
 
 def with_blanks(cells: pd.DataFrame, reading: Reading) -> pd.DataFrame:
@@ -71,12 +77,9 @@ def with_blanks(cells: pd.DataFrame, reading: Reading) -> pd.DataFrame:
 
 def _matching(column: pd.Series, pattern: str) -> np.ndarray:
     words, codes = _cells.distinct(_cells.text(column))
-    # A DataFrame holds whole numbers as floats if any is missing.
-    words = (
-        pc.replace_substring_regex(words.fill_null(""), r"^(-?\d+)\.0$", r"\1")
-        if (column.dtype.kind == "f")
-        else words.fill_null("")
-    )
-    return _cells.flags(pc.match_substring_regex(words, f"^(?:{pattern})$", ignore_case=True))[
-        codes
-    ]
+    words = words.fill_null("")
+    if column.dtype.kind == "f":
+        # A DataFrame holds whole numbers as floats if any is missing.
+        words = pc.replace_substring_regex(words, r"\.0$", "")
+    found = pc.match_substring_regex(words, f"^(?:{pattern})$", ignore_case=True)
+    return _cells.flags(found)[codes]

@@ -58,6 +58,9 @@ def find_steps(cells: pd.DataFrame, reading: Reading, faults: Faults, options: O
     stands = faults.kept
     if "lifecycle" in roles and not {"start", "end"} <= line.times.keys():
         start, end, stands = _paired(cells, reading, np.fmax(start, end), faults.kept)
+    times = tuple(np.where(stands, values, np.nan) for values in (start, end))
+    outliers(times, line.dated, cells.index, faults, options)
+    stands = stands & faults.kept
     if np.isnan(start).all():
         options.note("The log has only the completion of each step.", "completions_only")
     elif (unclosed := stands & np.isnan(end)).any() and not np.isnan(end).all():

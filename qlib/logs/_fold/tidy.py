@@ -1,14 +1,12 @@
 """From a table of cells to the tidy table: sorted, without repeats, and with its resolution."""
 
-import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow.compute as pc
 
 from qlib.logs import _names
-from qlib.logs._decide.columns import GROUPS, Roles, locate
+from qlib.logs._decide.columns import Roles, locate
 from qlib.logs._decide.outcomes import WORDS
 from qlib.logs._decide.reading import Reading, decide
 from qlib.logs._fold.aside import Faults, pack, rows_aside
@@ -16,8 +14,10 @@ from qlib.logs._fold.counts import fold_counts
 from qlib.logs._fold.customers import fold_customers, fold_gaps
 from qlib.logs._fold.errors import spoilt_cells
 from qlib.logs._fold.events import fold_events
-from qlib.logs._fold.legs import check_not_legs, fold_legs
+from qlib.logs._fold.legs import fold_legs
 from qlib.logs._fold.outliers import outliers
+from qlib.logs._fold.passed import add_groups, of_the_whole, pass_on
+from qlib.logs._fold.repeats import check_not_legs, identical_rows
 from qlib.logs._fold.rules import with_blanks
 from qlib.logs._fold.steps import find_steps, fold_steps
 from qlib.logs._fold.timeline import Timeline, resolution
@@ -46,9 +46,8 @@ def tidy(table: Table, options: Options) -> pd.DataFrame:
     faults = Faults(len(cells))
     spoilt_cells(cells, roles, faults, options)
     fold = fold_gaps if "gap" in roles else _FOLDS[reading.row]
-    line, visits, added, heads = folded = fold(
-        with_blanks(cells, reading), reading, faults, options
-    )
+    folded = fold(with_blanks(cells, reading), reading, faults, options)
+    line, visits, added, heads = folded
     counts = reading.row == "interval"
     if not counts:
         check(visits, faults)
@@ -56,7 +55,7 @@ def tidy(table: Table, options: Options) -> pd.DataFrame:
         outliers(visits[:3], line.dated, cells.index, faults, options, heads)
     anchor = visits.end if visits.shape == "departures" else visits.arrival
     if heads is None:
-        _repeats(cells, anchor, visits.end, faults, options)
+        identical_rows(cells, anchor, visits.end, faults, options)
     if reading.row == "customer" and not reading.settled:
         check_not_legs(cells, reading, folded, faults, options)
     aside = rows_aside(table, faults, options)
@@ -76,14 +75,9 @@ def tidy(table: Table, options: Options) -> pd.DataFrame:
     columns["outcome"] = pd.Series([*WORDS, None]).array.take(visits.outcome)
     columns |= {name: values[order] for name, values in added.items()}
     if reading.row in ("event", "step"):
-        cells = cells[_of_the_whole(cells, reading, heads, added)]
-    _pass_on(
-        columns,
-        cells.iloc[order] if heads is not None else cells,
-        roles,
-        order if heads is None else None,
-    )
-    _add_groups(columns, reading, options)
+        cells = cells[of_the_whole(cells, reading, heads, added)]
+    pass_on(columns, cells, roles, order)
+    add_groups(columns, reading, options)
     log = pd.DataFrame(columns, copy=False)
     shape = "counts" if counts else "gaps" if "gap" in roles else visits.shape
     log.attrs = _attrs(shape, reading, line, order, aside, options)
@@ -113,7 +107,7 @@ def tidy_steps(table: Table, options: Options) -> pd.DataFrame:
     if "arrival" in line.times:
         columns["arrival"] = line.column(line.times["arrival"][order])
     used = [name for role, name in roles.items() if role not in ("run", "class")]
-    _pass_on(columns, cells.drop(columns=used), roles, order)
+    pass_on(columns, cells.drop(columns=used), roles, order)
     steps = pd.DataFrame(columns, copy=False)
     steps.attrs = _attrs("steps", reading, line, order, aside, options)
     return steps
@@ -152,70 +146,6 @@ def _add_labels(table: Table, reading: Reading, options: Options) -> None:
             reading.roles[label] = name
 
 
-def _of_the_whole(
-    cells: pd.DataFrame, reading: Reading, heads: Any, added: dict[str, Any]
-) -> list[str]:
-    """The columns that describe a customer, and not one event: they never change along the way."""
-    roles = reading.roles
-    of_one_row = {roles.get(role) for role in ("event", "station", "lifecycle", "resource")}
-    names = []
-    for name in cells:
-        if name in of_one_row or (name in added and name == roles["id"]):
-            continue
-        column = _cells.text(cells[name])
-        same = pc.equal(column, column.take(heads))
-        lost = pc.and_(column.is_valid(), same.is_null())
-        if name == roles.get("queue") or (pc.all(same).as_py() and not pc.any(lost).as_py()):
-            names.append(name)
-    return names
-
-
-def _pass_on(
-    columns: dict[str, Any], cells: pd.DataFrame, roles: Roles, order: np.ndarray | None
-) -> None:
-    for name, values in passed_on(cells, roles).items():
-        columns[f"{name} (file)" if name in columns else name] = (
-            values if order is None else values.take(order)
-        )
-
-
-def passed_on(cells: pd.DataFrame, roles: Roles) -> dict[str, Any]:
-    """The columns that play no part, and the labels; but not a saved index or an empty margin."""
-    labels = {name: role for role, name in roles.items() if role in _names.LABELS}
-    used = {name for role, name in roles.items() if role not in GROUPS}
-    columns = {}
-    for name in cells:
-        if name in labels or name not in used:
-            values = _cells.natural(cells[name], label=name in labels)
-            unnamed = re.fullmatch(r"column \d+|Unnamed: \d+", name) and name not in labels
-            index = unnamed and name.endswith(" 0") and {*TIMES, "outcome"} <= set(cells)
-            spare = unnamed or name in (*TIMES, "outcome")
-            if not (index or (spare and pd.isna(values).all())):
-                clash = name in labels.values() and name not in labels
-                columns[f"{name} (file)" if clash else labels.get(name, name)] = values
-    return columns
-
-
-def _add_groups(columns: dict[str, Any], reading: Reading, options: Options) -> None:
-    """Give a file's queues and periods our names too, if it has several."""
-    for role in ("queue", "period"):
-        name = reading.roles.get(role)
-        count = pd.Series(columns[name]).nunique() if name in columns else 0
-        if count < 2:
-            reading.roles.pop(role, None)
-            continue
-        if role in columns and name != role:
-            columns[f"{role} (file)"] = columns.pop(role)
-        columns[role] = columns[name]
-        if name not in options.where and role not in options.where:
-            first = pd.Series(columns[name]).mode()[0]
-            options.note(
-                f"The file has {count:,} {role}s, told apart by {name!r}. To take just one, give "
-                f'where="{name}:{first}".',
-                f"{role}s",
-            )
-
-
 def _describe(roles: Roles, options: Options) -> None:
     parts = [
         f"{name!r} as {role}"
@@ -226,34 +156,3 @@ def _describe(roles: Roles, options: Options) -> None:
         options.note(
             f"Columns were read thus: {', '.join(parts)}. `columns=` changes this.", "columns"
         )
-
-
-def _repeats(
-    cells: pd.DataFrame, anchor: np.ndarray, end: np.ndarray, faults: Faults, options: Options
-) -> None:
-    """Identical rows are two customers who tie, unless an identifier shows them to be one."""
-    signature = anchor.view(np.int64) * 1_000_003 + np.nan_to_num(end).view(np.int64)
-    ordered = np.sort(signature)
-    shared = ordered[1:][ordered[1:] == ordered[:-1]]
-    if not len(shared):
-        return
-    suspects = np.flatnonzero(pd.Index(signature).isin(shared) & faults.kept)
-    rows = cells.iloc[suspects]
-    rows = rows.astype({name: str for name in rows if rows[name].dtype == object})
-    repeated = np.zeros(len(cells), bool)
-    repeated[suspects] = rows.duplicated()
-    if not repeated.any():
-        return
-    for name in cells:
-        identifies = "id" in _names.kinds(name) or _names.key(name) == "task"
-        if identifies and cells[name].nunique() > 0.9 * np.sum(~repeated):
-            reason = f"duplicate of an earlier row, with the same {name}"
-            faults.add(repeated, reason, expected=True)
-            return
-    options.note(
-        f"{repeated.sum():,} row(s) are exact duplicates of an earlier one, the first at row "
-        f"{cells.index[repeated.argmax()]:,}. With no identifier to show that they are the same "
-        "customer, they were kept.",
-        "duplicates",
-        "caution",
-    )

@@ -9,7 +9,7 @@ import pandas as pd
 from qlib._core.errors import QlibError
 from qlib.logs._decide.columns import Roles
 from qlib.logs._fold.aside import Faults
-from qlib.logs._names import DATES, STAMPS, key, kinds
+from qlib.logs._names import DATES, STAMPS, is_hour, kinds
 from qlib.logs._options import Options
 from qlib.logs._parse.cells import cell_at
 from qlib.logs._parse.dates import DAY, HOUR, SECOND
@@ -153,7 +153,7 @@ def _refuse_bare_clocks(values: np.ndarray) -> None:
 
 def _day_fractions(stamps: Stamps, column: pd.Series) -> Stamps:
     """Beside a column of dates, numbers are hours or a spreadsheet's fractions of a day."""
-    if key(column.name) == "hour" and np.nanmax(stamps.values) <= 24:
+    if is_hour(column.name) and np.nanmax(stamps.values) <= 24:
         return stamps._replace(values=stamps.values * HOUR, kind="clock")
     if np.nanmax(stamps.values) > 1.5:
         raise QlibError(

@@ -43,6 +43,9 @@ def assemble(
     if (outcome == SERVED).any() and not (outcome == ABANDONED).any():
         # The served are ticked and the rest left blank.
         gone |= (service == 0) & (wait > 0)
+    if unstated and "talk" in _names.kinds(roles.get("service", "")):
+        # Nobody answers a call and then talks for no time at all.
+        gone |= (service == 0) & (wait > 0)
     outcome = np.where((outcome == BLANK) & gone, ABANDONED, outcome)
     left = outcome == ABANDONED
     if "patience" in lengths:

@@ -16,8 +16,8 @@ import pyarrow as pa
 from qlib._core.errors import QlibError
 from qlib.logs._options import Options
 from qlib.logs._parse.page import Table, unique
-from qlib.logs._parse.size import bounded, check_lines, check_size
-from qlib.logs._parse.text import marked_encoding, read_text
+from qlib.logs._parse.records import read_records
+from qlib.logs._parse.size import bounded, check_size
 from qlib.logs._parse.workbook import read_workbook
 
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -69,9 +69,7 @@ def _from_file(file: IO[bytes], name: str, options: Options) -> Table:
             return _from_parquet(file, name)
         if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             return read_workbook(file, name, options)
-        marked_encoding(head, name, options)
-        check_lines(file, name)
-        data = file.read()
+        return read_records(file, head, name, options)
     except (
         OSError,
         EOFError,
@@ -84,7 +82,6 @@ def _from_file(file: IO[bytes], name: str, options: Options) -> Table:
         if isinstance(error, MemoryError):
             raise
         raise QlibError(f"{name} is damaged or cut short. Copy or export it again.") from error
-    return read_text(data, name, options)
 
 
 def _unpacked(file: IO[bytes], name: str) -> IO[bytes]:

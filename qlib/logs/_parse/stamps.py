@@ -24,6 +24,8 @@ _EPOCH_WORDS = {
     "unix_ns": "nanoseconds",
 }
 _ANCIENT = -(DAYS_TO_1970[1900] - 3) * DAY  # 2 January 1900
+# Access logs join the date to the time with a colon: 17/Mar/2031:09:00:00 +0000.
+_WEB_SERVER = r"^(\d\d/\w{3}/\d{4}):"
 _COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
@@ -104,6 +106,8 @@ def _read(column: pd.Series, options: Options) -> Stamps | Written | _cells.Pars
             )
         except pa.ArrowInvalid:
             pass
+    if re.match(_WEB_SERVER, sample[0]):
+        cells = pc.replace_substring_regex(cells, _WEB_SERVER, r"\1 ")
     return _dates.take_apart(column, cells)
 
 

@@ -42,7 +42,7 @@ def marked_encoding(head: bytes, file: str, options: Options) -> str | None:
         encoding = "utf-16-be" if even > odd else "utf-16-le"
     start = head.decode(encoding or "latin-1", "replace")
     controls = len(re.findall(r"[\x00-\x08\x0e-\x19\x1c-\x1f]", start))
-    if controls > len(start) / 100 or re.match(r"\s*(%PDF|<[?!a-z]|\[?\s*\{\s*\")", start):
+    if controls > len(start) / 100 or start.lstrip().startswith("%PDF"):
         raise QlibError(
             f"{file} is not a table that qlib can read: it is binary, or a document of another "
             "kind. Save it as CSV, xlsx or Parquet."
@@ -50,13 +50,18 @@ def marked_encoding(head: bytes, file: str, options: Options) -> str | None:
     return encoding
 
 
-def read_text(data: bytes, file: str, options: Options) -> Table:
-    """The table in a file of delimited text."""
+def unix_text(data: bytes, file: str, options: Options) -> bytes:
+    """Text in UTF-8, with a line feed alone at the end of every line."""
     data = _as_utf8(data, file, options)
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if not data.endswith(b"\n"):
         data = data.rstrip(b"\x1a\x00") + b"\n"
+    return data
+
+
+def read_text(data: bytes, file: str, options: Options) -> Table:
+    """The table in delimited text, as `unix_text` gives it."""
     data = with_tabs(data)
     head = data[: data.rfind(b"\n", 0, _SAMPLE_BYTES) + 1]
     widest = max(

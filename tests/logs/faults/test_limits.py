@@ -81,6 +81,6 @@ def test_running_out_of_memory_is_explained(monkeypatch):
     def exhausted(*arguments):
         raise MemoryError
 
-    monkeypatch.setattr("qlib.logs._parse.source.check_lines", exhausted)
+    monkeypatch.setattr("qlib.logs._parse.records.check_lines", exhausted)
     with pytest.raises(qlib.QlibError, match="more memory"):
         qlib.read_log(CASES / "clean.csv")
