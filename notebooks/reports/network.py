@@ -2,12 +2,12 @@
 # # Where the time goes in a network of queues
 #
 # This report works out how fast each station is, and which one holds things up, from the times at
-# which tasks entered and left. Each range has a 90% chance of holding the true value, if the
-# network is as described.
+# which tasks entered and left, or from an event log of all their steps. Each range has a 90% chance
+# of holding the true value, if the network is as described.
 
 # %% tags=["parameters"]
-data = None  # the log: task, class, arrival, end and perhaps run; None for a simulated example
-network = None  # the network's TOML file, or "tandem", "bottleneck" or "feedback"
+data = None  # task, class, arrival, end and perhaps run, or an event log; None for an example
+network = None  # a TOML file, "tandem", "bottleneck" or "feedback"; an event log needs none
 services = None  # a file of logged moves between stations: task, station, time and perhaps run
 observed = 0.0  # the share of all such moves that it holds
 windows = None  # when arrivals were watched for: start,end or a CSV file of run, start and end
@@ -16,6 +16,7 @@ method = "auto"  # or "exact" or "auxiliary"
 growth = 1.2  # the factor on arrivals to try
 speed_up = 1.25  # the factor on the busiest station's speed to try
 columns = None  # which column is which, if the names are unusual
+layout = None  # a layout's name or TOML file, for an export that qlib does not know
 where = None  # such as "Site:North", to report on one network of several
 timezone = None  # such as "Europe/London"
 dayfirst = None  # whether 03/04 is 3 April
@@ -31,6 +32,7 @@ save_to = None  # a folder for the fit and the tables
 
 # %%
 import warnings
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -38,7 +40,7 @@ import pandas as pd
 
 import qlib
 from qlib import plots, show
-from qlib.analyses.network import BUILT_IN, analyse, example
+from qlib.analyses.network import BUILT_IN, analyse, example, read
 
 plots.use_style()
 warnings.simplefilter("ignore", qlib.QlibWarning)  # the fit's cautions are shown in the text
@@ -50,15 +52,16 @@ settings |= {"draws": draws, "seed": seed}
 
 # %%
 if data is not None:
-    given = {"log": qlib.read_log(data, **reading), **inputs}
+    given = {"log": read(data, network, **reading), **inputs}
 elif network is not None or services is not None:
     raise qlib.QlibError("Give the log as well as the network, with --data or DATA=.")
 else:
-    given = example(seed)._asdict()
+    given = example()._asdict()
     show.text(
         "**This is a simulated example**: 15 days at a clinic, timed in minutes, with half of the "
         "moves between stations logged."
     )
+show.reading(given["log"])
 
 # %%
 analysis = analyse(**given, **settings)
@@ -70,10 +73,22 @@ def bounded(value):
     return "no limit" if np.isinf(value) else show.number(value)
 
 
+def in_days(value):
+    days = value / {"second": 86_400, "minute": 1440, "hour": 24}.get(word, np.inf)
+    return f" ({show.number(days)} days)" if days >= 1 else ""
+
+
 # %% [markdown]
 # ## The answer
 
 # %% tags=["nbval-ignore-output"]
+show.misfits(analysis.notes)
+if analysis.drafted:
+    show.text(
+        "**The network was drafted from the log**, with a station for each activity. Its file, "
+        "whose name ends in `.network.toml`, is saved beside this page. Check its servers, and "
+        "run the report again with the parameter `network` naming the file as you have edited it."
+    )
 if not analysis.well_determined:
     show.text("**Some of these figures are not well determined.** Read the cautions below first.")
 if busiest is not None:
@@ -88,8 +103,10 @@ if busiest is not None:
         **row[["mean", "lower", "upper"]],
     )
 show.text(
-    "The {count:,} finished tasks stayed **{stay} {word}s** on average. With no waiting or "
-    "sharing, they would have needed about **{work} {word}s**.",
+    "The {count:,} finished tasks stayed **{stay} {word}s**{stay_days} on average. With no waiting "
+    "or sharing, they would have needed about **{work} {word}s**{work_days}.",
+    stay_days=in_days(analysis.mean_stay),
+    work_days=in_days(analysis.mean_work),
     count=analysis.finished,
     stay=show.number(analysis.mean_stay),
     work=show.number(analysis.mean_work),
@@ -105,15 +122,22 @@ by_class = pd.DataFrame(
     }
 )
 show.table(by_class.rename_axis("class").reset_index(), index=False)
-show.notes(analysis.notes)
+if analysis.from_steps:
+    show.text("A stay runs from a task's first stamp, so any wait before that is not in it.")
+show.notes(note for note in analysis.notes if note.severity != "misfit")
 
 # %% [markdown]
 # ## What if things changed?
 #
-# These are long-run figures, for arrivals that go on at a steady rate. A network that closes or
-# starts afresh each day will do better. "No limit" means that the queue would grow without end.
+# "No limit" means that the queue would grow without end.
 
 # %% tags=["nbval-ignore-output"]
+show.text(
+    "The log's arrivals are not steady, so these figures serve them again just as they came."
+    if analysis.pattern == "log"
+    else "These are long-run figures, for arrivals that go on at a steady rate. A network that "
+    "closes or starts afresh each day will do better."
+)
 what_if = pd.DataFrame(
     {
         "case": name,
@@ -128,11 +152,11 @@ show.table(what_if, index=False)
 # %% [markdown]
 # ## The stations
 #
-# This is the network as it was described. FCFS means first come, first served, and a question mark
-# is a share of the traffic that was estimated from the log.
+# This is the network that was fitted. FCFS means first come, first served, and a question mark is
+# a share of the traffic that was estimated from the log.
 
 # %%
-analysis.network.plot()
+analysis.plot_network()
 plt.show()
 
 # %%
@@ -142,13 +166,16 @@ if busiest is not None:
 
 # %% tags=["nbval-ignore-output"]
 estimates = analysis.estimates(word)
-show.table(estimates, index=False)
+if analysis.large:
+    show.text("The shares of each route are in the saved table of estimates.")
+shares = estimates["what"].str.startswith("share")
+show.table(estimates[~(shares & analysis.large)], index=False)
 
 # %% [markdown]
 # ## The queues at the worst moment
 #
-# The log shows how many tasks were inside, but not where. This is where they probably were, around
-# the time of the longest stay.
+# This is where the tasks were, around the time of the longest stay. A band marks the doubt, where
+# the log shows how many were inside but not at which station.
 
 # %%
 analysis.plot_queues(word)
@@ -159,29 +186,30 @@ plt.show()
 #
 # The model assumes that service times are exponential and that rates never change. To test it, the
 # log's own arrivals were served again many times at the fitted rates. If it is right, the logged
-# stays look like those replays.
+# stays look like those replays. The table has every check that was made.
 
 # %% tags=["nbval-ignore-output"]
 analysis.checks.plot().axes[0].set_ylabel(f"left within ({word}s)")
 plt.show()
-for found in analysis.checks.findings:
-    if found.note:
-        show.text("**The model does not fit well.** {note}", note=found.note)
-    else:
-        show.text("**{finding}**", finding=found.finding)
+show.table(analysis.checks.summary().drop(columns="meaning"))
 if data is None:
-    assert abs(loads.loc["doctor", "mean"] - 0.6625) < 4 * loads.loc["doctor", "sd"]
+    doctor = loads.loc["doctor"]
+    show.verify(
+        abs(doctor["mean"] - 0.6625) < 4 * doctor["sd"],
+        "The estimate of the doctor's load is far from the 66% that was simulated.",
+    )
 
 # %% [markdown]
 # ## How the log was read
 
 # %%
 show.set_aside(given["log"])
-show.text(
-    "The log was cut wherever the network stood empty. Stretches solved exactly: {exact:,}. "
-    "Stretches so crowded that their hidden moves had to be sampled: {auxiliary:,}.",
-    **fit.info["pieces"],
-)
+if not analysis.from_steps:
+    show.text(
+        "The log was cut into stretches that do not affect one another. Solved exactly: {exact:,}. "
+        "So crowded that their hidden moves had to be sampled: {auxiliary:,}.",
+        **fit.info["pieces"],
+    )
 
 # %% [markdown]
 # ## To repeat this report
@@ -199,3 +227,8 @@ show.save(
     utilisation=loads.reset_index(),
     what_if=what_if,
 )
+if save_to is not None and analysis.drafted:
+    analysis.drafted.save(Path(save_to, "network.toml"))
+
+# %% tags=["nbval-ignore-output"]
+show.key_figures(analysis.key_figures())

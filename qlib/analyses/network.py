@@ -1,7 +1,8 @@
 """What the network report decides: the busiest station, the changes to try, the worst moment."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,32 +12,26 @@ from qlib import network as networks
 from qlib._core.checks import Checks
 from qlib._core.errors import QlibError, positive
 from qlib._core.files import PathLike
-from qlib._core.fit import Fit
+from qlib._core.fit import Estimate, Fit
 from qlib._core.notes import Note, as_notes
-from qlib.logs import as_log, read_log, read_services
+from qlib.analyses._network_inputs import BUILT_IN, Example, described, example, read
+from qlib.logs import as_log, read_services
 from qlib.network import Network
-from qlib.network._description.network import as_network
-from qlib.network._fitting.model import layout_of, records_of
+from qlib.network._answers.predict import route_shares
+from qlib.network._fitting.model import STEPS, layout_of, records_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["BUILT_IN", "Analysis", "Example", "analyse", "example"]
+__all__ = ["BUILT_IN", "Analysis", "Example", "analyse", "example", "read"]
 
-BUILT_IN = ("tandem", "bottleneck", "feedback")
-"""The networks that can be given by name."""
 _DRAWS = 100
 _MOST_PANELS = 6
-
-
-class Example(NamedTuple):
-    """A simulated log, with the other arguments of `analyse` that describe it."""
-
-    log: pd.DataFrame
-    network: Network
-    services: pd.DataFrame
-    observed: float
-    windows: tuple[float, float]
+_MOST_DRAWN = 7
+"""With more stations than this, boxes and arrows are a tangle."""
+_TASKS, _STEPS = 20_000, 60_000
+"""About how many tasks, or steps of an event log, each draw of a what-if run serves."""
+_ARRIVAL_CODES = {"bursts", "even_arrivals", "time_of_day"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +39,10 @@ class Analysis:
     """All that the network report shows. Times are in the fit's unit.
 
     Attributes:
-        network: The network as it was described.
+        network: The network as it was described, or drafted from an event log.
         fit: Its posterior.
-        checks: Whether it reproduces the logged stays.
-        notes: The notes of the fit and of the checks.
+        checks: Whether it fits the log.
+        notes: The notes of the fit, which include its checks, and of the what-if runs.
         word: The unit of time, as in "arrivals per minute".
         loads: The table of `qlib.network.utilisation`.
         busiest: The likeliest bottleneck; None if every station has a server for each task.
@@ -57,6 +52,7 @@ class Analysis:
         mean_stay: Their mean stay.
         mean_work: The mean stay that the log's mix of classes would have with no waiting.
         what_if: The result of `qlib.network.predict` for each change tried, by its description.
+        pattern: The arrivals that those used: "log" if Poisson ones mislead, or else "poisson".
         worst_queues: Draws of the number at the busiest stations around the longest stay.
         worst_run: The run of that stay; None if the log has only one.
     """
@@ -73,6 +69,7 @@ class Analysis:
     mean_stay: float
     mean_work: float
     what_if: dict[str, xr.Dataset]
+    pattern: str
     worst_queues: xr.DataArray
     worst_run: str | None
 
@@ -80,6 +77,41 @@ class Analysis:
     def well_determined(self) -> bool:
         """Whether the chains have converged and the log identifies every rate."""
         return self.fit.converged and all(note.code != "unidentified" for note in self.notes)
+
+    @property
+    def from_steps(self) -> bool:
+        """Whether the log is an event log."""
+        return self.fit.info["method"] == STEPS
+
+    @property
+    def drafted(self) -> Network | None:
+        """The network, if it was drafted from the log."""
+        return self.network if self.fit.info.get("drafted") else None
+
+    def key_figures(self) -> dict[str, Any]:
+        """The headline answers, for `show.key_figures`."""
+        ess = np.nanmin([*self.fit.summary()["ess"], 2000])
+        highest = self.loads.loc[self.loads["mean"].idxmax()]
+        sds = networks.completion_times(self.fit)["sd"]
+        work_sd = np.average(sds, weights=self.classes["tasks"])
+        figures = {
+            "finished tasks": self.finished,
+            "mean stay": self.mean_stay,
+            "mean stay with no waiting": Estimate(self.mean_work, work_sd / np.sqrt(ess)),
+            "highest load": Estimate(highest["mean"], highest["sd"] / np.sqrt(ess)),
+            "arrival rate": self.fit["arrival_rate"].sum("task_class"),
+        }
+        rates = self.fit["service_rate"].mean("task_class")
+        figures |= {f"service rate at {name}": rates.sel(station=name) for name in self.loads.index}
+        cases = ("as now", "more arrivals", "faster bottleneck", "one more server")
+        for case, run in zip(cases, self.what_if.values(), strict=False):
+            # An overloaded draw has an infinite stay, so it is the inverse that has a mean. Its
+            # error is at least what one more draw of the other kind would change.
+            inverse = 1 / run["mean_stay"].to_numpy()
+            floor = 0.0 if inverse.all() else 1 / (self.mean_work * len(inverse))
+            error = max(inverse.std() / np.sqrt(min(ess, len(inverse))), floor)
+            figures[f"1 ÷ mean stay, {case}"] = Estimate(inverse.mean(), error)
+        return figures
 
     def estimates(self, word: str | None = None) -> pd.DataFrame:
         """Each unknown's median and 90% interval, with service rates turned into mean times.
@@ -101,13 +133,25 @@ class Analysis:
                     "routing_probability": f"share sent on to {place.get('to')}",
                 }[str(name)]
                 rows.append((what, place.get("station", ""), place["task_class"], *values))
-        return pd.DataFrame(
-            rows, columns=["what", "station", "class", "estimate", "lower", "upper"]
-        )
+        columns = ["what", "station", "class", "estimate", "lower", "upper"]
+        table = pd.DataFrame(rows, columns=columns)
+        untimed = table["station"].astype(str).isin(self.fit.info.get("untimed", ()))
+        return table[~(untimed & table["what"].str.startswith("mean"))].reset_index(drop=True)
+
+    @property
+    def large(self) -> bool:
+        """Whether it is an event log's network, with too many routes to draw or to list."""
+        return self.from_steps and len(self.loads) > _MOST_DRAWN
+
+    def plot_network(self) -> "Figure":
+        """Draw the stations and routes: as boxes and arrows, or if `large` as a table of shares."""
+        from qlib.network._answers import figures  # matplotlib is slow to import
+
+        return figures.routes(route_shares(self.fit)) if self.large else self.network.plot()
 
     def plot_loads(self) -> "Figure":
         """Draw each station's load."""
-        from qlib.network._answers import figures  # matplotlib is slow to import
+        from qlib.network._answers import figures
 
         return figures.loads(self.loads)
 
@@ -119,29 +163,6 @@ class Analysis:
         label = "time" if dated else f"time ({word or self.word}s)"
         in_run = "" if self.worst_run is None else f", run {self.worst_run}"
         return figures.queues(self.worst_queues, label + in_run)
-
-
-def example(seed: int | None = 1) -> Example:
-    """Fifteen simulated days at a clinic, in minutes, with half of the inner moves logged."""
-    clinic = Network(
-        {"reception": {}, "nurse": {"servers": 2}, "doctor": {}},
-        entry="reception",
-        routes={"reception": "nurse", "nurse": ["doctor", "exit"], "doctor": "exit"},
-        service_rate={"reception": "desk"},
-        classes=["routine", "urgent"],
-        parameters=["desk"],
-    )
-    tasks, services = networks.simulate(
-        clinic,
-        arrival_rate=[0.07, 0.03],
-        service_rate={"reception": 0.4, "nurse": [0.14, 0.1], "doctor": [0.08, 0.06]},
-        routing_probability={("nurse", "routine", "exit"): 0.7, ("nurse", "urgent", "exit"): 0.2},
-        duration=480,
-        runs=15,
-        observed=0.5,
-        seed=seed,
-    )
-    return Example(read_log(tasks), clinic, services, 0.5, (0, 480))
 
 
 def analyse(
@@ -166,37 +187,49 @@ def analyse(
     Arguments that are not listed here are those of `qlib.network.fit`.
 
     Args:
-        network: A `Network`, its TOML file, or a name in `BUILT_IN`.
+        log: A log of tasks, or an event log; a file is opened by `read`.
+        network: A `Network`, its TOML file, or a name in `BUILT_IN`. An event log needs none.
         growth: The factor on arrivals to try.
         speed_up: The factor on the busiest station's speed to try.
         timezone, dayfirst, time_format: How the times of `services` are written, as for `read_log`.
     """
-    if network is None:
-        raise QlibError(
-            "Say which network the log comes from, with the parameter network=FILE.toml. "
-            "docs/network-files.md shows how to write that file."
-        )
-    model = getattr(networks, str(network))() if network in BUILT_IN else as_network(network)
     # These are not used until after the fit, which may take minutes.
     positive("growth", growth)
     positive("speed_up", speed_up)
-    log = as_log(log)
-    if services is not None:
-        style = {"timezone": timezone, "dayfirst": dayfirst, "time_format": time_format}
-        services = read_services(services, log, **style)
-    fit = networks.fit(
-        log, model, services, observed, method, windows=windows, unit=unit, draws=draws, seed=seed
-    )
-    checks, loads = networks.check(fit, seed=seed), networks.utilisation(fit)
+    model = None if network is None else described(network)
+    if model is None or not isinstance(log, pd.DataFrame):
+        log = read(log, model)
+    options: dict[str, Any] = {"unit": unit, "draws": draws, "seed": seed}
+    if model is None or log.attrs.get("shape") == "steps":
+        if services is not None or observed or windows is not None:
+            raise QlibError(
+                "An event log shows every move and sets its own period. Leave out `services`, "
+                "`observed` and `windows`."
+            )
+        fit = networks.from_steps(log, network=model, **options)
+        customers = max(500, _STEPS * fit.data.sizes["record"] // fit.data.sizes["step"])
+    else:
+        log, customers = as_log(log), _TASKS
+        if services is not None:
+            style = {"timezone": timezone, "dayfirst": dayfirst, "time_format": time_format}
+            services = read_services(services, log, **style)
+        fit = networks.fit(log, model, services, observed, method, windows=windows, **options)
+    pattern = "log" if any(note.code in _ARRIVAL_CODES for note in fit.notes) else "poisson"
+    trial = partial(networks.predict, fit, pattern=pattern, customers=customers, draws=_DRAWS)
+    checks, loads = networks.check(fit), networks.utilisation(fit)
     busiest = loads["p_bottleneck"].idxmax() if loads["mean"].max() > 0 else None
     stays = networks.replay(fit, draws=1, seed=seed)["logged"].to_dataframe()
     classes = _by_class(fit, stays)
     worst = stays.loc[stays["logged"].idxmax()]
+    changes = _changes(fit, busiest, growth, speed_up)
+    what_if = {name: trial(**change, seed=seed) for name, change in changes.items()}
+    # A pattern of arrivals that is harmless today may matter after a change.
+    warnings = [f"{name}: {text}" for name, run in what_if.items() if (text := run.attrs["notes"])]
     return Analysis(
-        network=model,
+        network=model or Network(**fit.info["network"]),
         fit=fit,
         checks=checks,
-        notes=as_notes([*fit.notes, *checks.notes]),
+        notes=as_notes([*fit.notes, *warnings]),
         word=records_of(fit).clock.word,
         loads=loads,
         busiest=busiest,
@@ -204,10 +237,8 @@ def analyse(
         finished=int(stays["logged"].count()),
         mean_stay=float(stays["logged"].mean()),
         mean_work=float(np.average(classes["mean"], weights=classes["tasks"])),
-        what_if={
-            name: networks.predict(fit, **change, draws=_DRAWS, seed=seed)
-            for name, change in _changes(fit, busiest, growth, speed_up).items()
-        },
+        what_if=what_if,
+        pattern=pattern,
         worst_queues=_queues_around(fit, worst, loads, seed),
         worst_run=str(worst["run"]) if fit.data.sizes["run"] > 1 else None,
     )

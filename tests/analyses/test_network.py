@@ -1,12 +1,16 @@
 """What the network report decides, and the report itself on users' files."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import qlib
 from qlib import QlibError, network, show
+from qlib._core.key_figures import as_figure, moved
 from qlib.analyses.network import analyse, example
+from tests.network.event_logs import workshop
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlib.QlibWarning")
 
@@ -72,7 +76,7 @@ def test_with_no_queue_there_is_no_bottleneck_and_a_misfit_is_noted():
     arrival = np.cumsum(np.random.default_rng(1).exponential(5, 150))
     found = analyse(pd.DataFrame({"arrival": arrival, "end": arrival + 1}), network=net, draws=50)
     assert (found.busiest, len(found.what_if), found.well_determined) == (None, 2, False)
-    assert [note.code for note in found.notes] == ["not_converged", "replay"]
+    assert [note.code for note in found.notes] == ["replay", "not_converged"]
 
 
 def test_bad_settings_are_named():
@@ -116,3 +120,35 @@ def test_the_report_on_dated_runs_with_files_of_network_services_and_windows(tmp
     tasks = tasks.assign(arrival=stamps(tasks, "arrival"), end=stamps(tasks, "end"))
     phrases = "The busiest station is packing", f"{stay} minutes", "SHA-256 of open.csv"
     assert_report(tmp_path, tasks, {**files, "observed": 0.5}, *phrases)
+
+
+def test_bursts_are_answered_with_the_logs_own_arrivals():
+    logs = Path(__file__).parents[1] / "network" / "logs"
+    found = analyse(logs / "bursts.csv", network=logs / "three.toml", draws=200)
+    stays = found.what_if["As now"]["mean_stay"]
+    assert found.pattern == "log"
+    assert stays.quantile(0.05) < found.mean_stay < stays.quantile(0.95)
+
+
+def test_key_figures_hold_across_seeds_and_move_with_the_rates():
+    def figures(steps, seed):
+        found = analyse(steps, seed=seed).key_figures()
+        return {name: as_figure(name, figure) for name, figure in found.items()}
+
+    steps = workshop(200, seed=1).query("station != 'repair'")
+    saved = figures(steps, 1)
+    assert moved(saved, figures(steps, 2)).empty
+    slower = steps.assign(start=1.05 * steps["start"], end=1.05 * steps["end"])
+    assert "service rate at weld" in moved(saved, figures(slower, 1)).index
+
+
+def test_the_report_on_an_event_log_saves_a_draft_that_can_be_edited(tmp_path):
+    steps = workshop(150, seed=1)
+    steps = steps.assign(start=dated(steps["start"]), end=dated(steps["end"]))
+    steps = steps.set_axis(["Case ID", "Activity", "Start", "Complete", "Resource"], axis=1)
+    assert_report(tmp_path, steps, {}, "drafted from the log", "The 150 finished tasks")
+    (draft,) = tmp_path.glob("*.network.toml")
+    draft.write_text(draft.read_text().replace("servers = 3", "servers = 4"))
+    edited = analyse(tmp_path / "log.csv", network=draft, draws=50)
+    assert edited.from_steps and not edited.drafted
+    assert edited.network.to_dict()["stations"]["weld"] == {"servers": 4}

@@ -151,7 +151,7 @@ def test_overtaking_names_the_tasks_and_the_time(method):
         "run tue.*task c, which leaves at 7.5, would have to overtake task b, which leaves at 9"
     )
     with pytest.raises(QlibError, match=message):
-        network.fit(tasks, network.tandem(), method=method)
+        network.fit(tasks, network.tandem(), method=method, overtaking=0)
 
 
 def test_a_service_that_no_route_allows_is_named():

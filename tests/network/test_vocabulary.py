@@ -109,7 +109,9 @@ def test_check_passes_exponential_services_and_fails_constant_ones():
     net = desk({"discipline": "infinite"})
     log = network.simulate(net, arrival_rate=0.2, service_rate=1, customers=300, seed=1).tasks
     assert network.check(network.fit(log, net, **QUICK), seed=1).notes == ()
-    constant = network.fit(log.assign(end=log["arrival"] + 1), net, **QUICK)
+    with pytest.warns(QlibWarning, match="understates stays"):
+        constant = network.fit(log.assign(end=log["arrival"] + 1), net, **QUICK)
     (note,) = network.check(constant, seed=1).notes
     assert (note.code, note.severity) == ("replay", "misfit")
-    assert "99% of tasks left within 1 time units" in note
+    assert "50% of stays are within 1.00 time units" in note
+    assert note in constant.notes

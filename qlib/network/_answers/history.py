@@ -8,14 +8,15 @@ import xarray as xr
 from qlib._core.errors import QlibError
 from qlib._core.fit import Fit
 from qlib._core.tasks import generators
-from qlib.network._answers.predict import thetas_of
 from qlib.network._auxiliary.sampler import ROUTE, STEP, TIME
+from qlib.network._data.records import Records
 from qlib.network._description.layout import EXIT, Layout
 from qlib.network._description.spelling import find, shown
 from qlib.network._exact.backward import MOVE_EVENT, MOVE_ROUTE, MOVE_TIME
 from qlib.network._fitting.engines import Auxiliary, Exact
-from qlib.network._fitting.model import Model
+from qlib.network._fitting.model import STEPS, Model, layout_of, records_of, thetas_of
 from qlib.network._states.states import CLOSE
+from qlib.network._steps.table import Steps, number_present
 
 _BURN_IN, _SWEEPS_PER_DRAW = 400, 20
 
@@ -25,20 +26,44 @@ def queue_lengths(
 ) -> xr.DataArray:
     """Posterior draws of the number at each station, waiting or in service: (draw, time, station).
 
-    Each draw is one whole path that fits the log. It is NaN after a run that was cut short.
+    Each draw is one whole path that fits the log. It is NaN after a run that was cut short. An
+    event log shows its path, so all its draws are the same.
 
     Args:
         times: Written like the log's.
         run: The run that they belong to, if the log has several that overlap in time.
     """
-    model = Model.behind(fit)
-    line, clock, thetas = model.line, model.records.clock, thetas_of(fit, draws)
+    layout, records, thetas = layout_of(fit), records_of(fit), thetas_of(fit, draws)
+    clock = records.clock
     try:
         asked = clock.numbers([times] if np.ndim(times) == 0 else times)
     except (TypeError, ValueError):
         asked = np.array([np.nan])
     if not np.isfinite(asked).all():
         raise QlibError(f"times must be written like the log's, not as {times!r}.")
+    if fit.info["method"] == STEPS:
+        counts = np.tile(_logged_counts(layout, records, asked), (len(thetas), 1, 1))
+    else:
+        counts = _drawn_counts(fit, thetas, asked, run, seed)
+    coords = {"time": clock.times(asked), "station": shown(layout.stations)}
+    return xr.DataArray(counts, coords, ("draw", "time", "station"), name="present")
+
+
+def _logged_counts(layout: Layout, records: Records, asked: np.ndarray) -> np.ndarray:
+    """The steps of an event log that were waiting or under way, as (time, station)."""
+    steps = Steps.of(records)
+    by_station = map(steps.at, range(len(layout.stations)))
+    counts = np.column_stack([number_present(own.joined, own.end, asked) for own in by_station])
+    beyond = (asked >= records.horizon) & ~steps.done.all()
+    return np.where(beyond[:, None], np.nan, counts)
+
+
+def _drawn_counts(
+    fit: Fit, thetas: np.ndarray, asked: np.ndarray, run: Any, seed: int | None
+) -> np.ndarray:
+    """The number at each station along a path drawn for each θ, as (draw, time, station)."""
+    model = Model.behind(fit)
+    line = model.line
     pieces, beyond = _pieces_at(model, asked, run)
     exact = Exact(model, pieces, fit.info["max_states"])
     (rng,) = generators(seed, 1)
@@ -57,9 +82,7 @@ def queue_lengths(
                 sampler.sweep(theta, workspace, rng)
             moves = np.vstack([moves, sampler.path[:, [STEP, TIME, ROUTE]]])
         counts.append(_count(line.pieces[pieces], moves, changes, asked, line.events.time))
-    coords = {"time": clock.times(asked), "station": shown(model.layout.stations)}
-    values = np.where(beyond[:, None], np.nan, counts)
-    return xr.DataArray(values, coords, ("draw", "time", "station"), name="present")
+    return np.where(beyond[:, None], np.nan, counts)
 
 
 def _pieces_at(model: Model, asked: np.ndarray, run: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -70,14 +93,17 @@ def _pieces_at(model: Model, asked: np.ndarray, run: Any) -> tuple[np.ndarray, n
         pieces = pieces[line.run[line.pieces[:, 0]] == find("run", run, runs)]
     pieces = pieces[np.argsort(line.events.time[line.pieces[pieces, 0]], kind="stable")]
     start, end = line.events.time[line.pieces[pieces] - [0, 1]].T
-    if np.any(start[1:] < end[:-1]):
+    # Pieces of one run overlap where its tasks are taken one at a time.
+    own_run, reach = line.run[line.pieces[pieces, 0]], np.maximum.accumulate(end)
+    if np.any((start[1:] < reach[:-1]) & (own_run[1:] != own_run[:-1])):
         raise QlibError("The log's runs overlap in time, so say which is meant with `run=`.")
+    in_order = np.sort(asked)
+    holds_any = np.searchsorted(in_order, start) < np.searchsorted(in_order, end, side="right")
     latest = np.searchsorted(start, asked, side="right") - 1
     # Times before the first piece pick up these sentinels.
-    end = np.append(end, -np.inf)
-    cut_short = np.append(line.events.arrival_node[line.pieces[pieces, 1] - 1] == CLOSE, False)
-    within = asked <= end[latest]
-    return np.unique(pieces[latest[within]]), ~within & cut_short[latest]
+    reach = np.append(reach, -np.inf)
+    cut_short = np.append(np.isin(own_run, line.run[line.events.arrival_node == CLOSE]), False)
+    return np.sort(pieces[holds_any]), (asked > reach[latest]) & cut_short[latest]
 
 
 def _changes(layout: Layout) -> np.ndarray:
@@ -99,7 +125,7 @@ def _count(
     ):
         path, within = moves[slice(*rows)], (asked >= times[first]) & (asked <= times[last - 1])
         levels = np.cumsum(changes[path[:, MOVE_ROUTE].astype(int)], axis=0)
-        counts[within] = levels[
+        counts[within] += levels[
             np.searchsorted(path[:, MOVE_TIME], asked[within], side="right") - 1
         ]
     return counts

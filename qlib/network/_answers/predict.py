@@ -1,5 +1,6 @@
 """What follows from a fit's rates: completion times, utilisation, and what-if runs."""
 
+import math
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -11,15 +12,17 @@ import pandas as pd
 import xarray as xr
 
 from qlib._core import limits
-from qlib._core.errors import QlibError, positive, share, whole
-from qlib._core.fit import Fit, spread_draws
+from qlib._core.errors import QlibError, one_of, positive, share, whole
+from qlib._core.fit import Fit
+from qlib._core.notes import warn
 from qlib._core.tasks import checkpoint, generators, map_tasks
+from qlib.network._answers.pattern import arrival_findings, logged_arrivals
 from qlib.network._description.layout import EXIT, UNLIMITED, Layout
 from qlib.network._description.spelling import find, shown
-from qlib.network._description.values import from_posterior
-from qlib.network._fitting.model import layout_of, records_of
+from qlib.network._fitting.model import layout_of, records_of, thetas_of
 from qlib.network._simulation import simulator
 from qlib.network._simulation.simulate import poisson_arrivals, rated_network
+from qlib.network._simulation.simulator import Arrivals
 
 
 def completion_times(fit: Fit, *, level: float = 0.9) -> pd.DataFrame:
@@ -29,7 +32,7 @@ def completion_times(fit: Fit, *, level: float = 0.9) -> pd.DataFrame:
     """
     layout = layout_of(fit)
     times = [_demands(layout, theta).sum(axis=1) for theta in thetas_of(fit, 2000)]
-    return _table(np.array(times), pd.Index(_arriving(layout), name="task_class"), level)
+    return _table(np.array(times), pd.Index(shown(layout.arriving), name="task_class"), level)
 
 
 def utilisation(fit: Fit, *, level: float = 0.9) -> pd.DataFrame:
@@ -57,6 +60,7 @@ def predict(
     demand: float | Mapping[Any, float] = 1.0,
     speed: Mapping[Any, float] | None = None,
     servers: Mapping[Any, int] | None = None,
+    pattern: str = "poisson",
     customers: int = 20_000,
     draws: int = 200,
     seed: int | None = None,
@@ -69,21 +73,42 @@ def predict(
         demand: A factor on all the arrival rates, or factors by class.
         speed: Factors on the service rates, by station.
         servers: New numbers of servers, by station.
-        customers: How many tasks to simulate for each draw. Stays leave out the first tenth.
+        pattern: "poisson" for a steady stream, with a warning if the log shows that to mislead; or
+            "log" for the log's own arrivals, with their bursts and busy hours. Each of its runs
+            then starts empty, and `demand` puts more tasks into the same peaks.
+        customers: How many tasks to simulate for each draw. Poisson stays leave out the first
+            tenth; the log is served whole, as often as this needs.
 
     Returns:
         By draw: `utilisation` (station), whether all are below 1 (`stable`), the `mean_stay` from
         entry to exit and its 90th percentile `long_stay`, `class_stay` (task_class), the
         `mean_wait` that a task loses to queueing or sharing at all its stations, and the mean
         number `present` (station). The last five are infinite in a draw that is not stable, so
-        summarise them by quantiles.
+        summarise them by quantiles. They stay finite for a log of several runs served in its own
+        `pattern`, since each run drains. `attrs["notes"]` has the text of any warnings.
     """
-    layout = layout_of(fit)
+    layout, records = layout_of(fit), records_of(fit)
+    one_of("pattern", pattern, ("poisson", "log"))
     customers, thetas = whole("customers", customers, 100, limits.ROWS), thetas_of(fit, draws)
-    layout, thetas = _changed(layout, thetas, demand, speed or {}, servers or {})
+    factors = _demand_factors(layout, demand)
+    layout, thetas = _changed(layout, thetas, factors, speed or {}, servers or {})
+    whole(
+        "The log's tasks times `demand`",
+        math.ceil(len(records["end"]) * factors.max()),
+        1,
+        limits.ROWS,
+    )
+    own, notes = None, []
+    if pattern == "log":
+        own = logged_arrivals(layout, records, factors)
+    else:
+        findings = arrival_findings(layout, records, thetas.mean(axis=0), factors)
+        notes = [str(found.note) for found in findings if found.note]
+    for note in notes:
+        warn(note)
     work = list(zip(thetas, generators(seed, len(thetas)), strict=True))
     rows = map_tasks(
-        partial(_long_run, layout, customers),
+        partial(_long_run, layout, customers, own),
         work,
         label="what if",
         progress=progress,
@@ -92,59 +117,17 @@ def predict(
     dims = {"utilisation": ["station"], "class_stay": ["task_class"], "present": ["station"]}
     return xr.Dataset(
         {name: (["draw", *dims.get(name, [])], [row[name] for row in rows]) for name in rows[0]},
-        {"station": shown(layout.stations), "task_class": _arriving(layout)},
+        {"station": shown(layout.stations), "task_class": shown(layout.arriving)},
+        {"pattern": pattern, "notes": " ".join(notes)},
     )
 
 
-def replay(fit: Fit, *, draws: int = 100, seed: int | None = None) -> xr.Dataset:
-    """Serve the log's own arrivals again with posterior rates, to see whether the model fits.
-
-    Returns:
-        Each task's `logged` stay (record) and `simulated` stays (draw, record), with its `task`,
-        `run`, `task_class` and `arrival`. If a run ended with tasks inside, its replays stop at
-        the same time, and a task still inside has a stay of NaN.
-    """
-    layout, records = layout_of(fit), records_of(fit)
-    order = np.lexsort((records["arrival"], records["run_index"]))
-    time, end, run, task_class = (
-        records[name][order] for name in ("arrival", "end", "run_index", "class_index")
-    )
-    runs = np.arange(len(records["run"]) + 1)
-    stop = np.where(np.isin(runs[:-1], run[np.isnan(end)]), records.horizon, np.inf)
-    arrivals = simulator.Arrivals(
-        time,
-        layout.arrival_node[task_class],
-        np.searchsorted(run, runs),
-        np.nextafter(stop, np.inf),
-    )
-    (rng,) = generators(seed, 1)
-    ends = [
-        simulator.run(rated_network(layout, theta), arrivals, 0.0, False, rng)[0]
-        for theta in thetas_of(fit, draws)
-    ]
-    labels = {
-        "task": records["task"][order],
-        "run": records["run"][run],
-        "task_class": np.array(_arriving(layout))[
-            np.cumsum(layout.arrival_node >= 0)[task_class] - 1
-        ],
-        "arrival": time,
-    }
-    return xr.Dataset(
-        {"logged": ("record", end - time), "simulated": (("draw", "record"), ends - time)},
-        {name: ("record", values) for name, values in labels.items()},
-    )
-
-
-def thetas_of(fit: Fit, draws: int) -> np.ndarray:
-    """Up to `draws` evenly spaced draws of θ."""
-    return from_posterior(layout_of(fit), spread_draws(fit, draws))
-
-
-def _arriving(layout: Layout) -> list[Any]:
-    return shown(
-        [name for name, node in zip(layout.classes, layout.arrival_node, strict=True) if node >= 0]
-    )
+def route_shares(fit: Fit) -> pd.DataFrame:
+    """The mean share of tasks sent from each station to each other, for a network of one class."""
+    layout = layout_of(fit)
+    shares = np.zeros((len(layout.station),) * 2)
+    shares[layout.source, layout.target] = thetas_of(fit, 200)[:, layout.probability].mean(axis=0)
+    return pd.DataFrame(shares, [*layout.stations, "entry"], [*layout.stations, "exit"])
 
 
 def _demands(layout: Layout, theta: np.ndarray) -> np.ndarray:
@@ -168,21 +151,28 @@ def _table(draws: np.ndarray, index: pd.Index, level: float) -> pd.DataFrame:
     return pd.DataFrame(columns, index)
 
 
+def _demand_factors(layout: Layout, demand: Any) -> np.ndarray:
+    """The factor on each class's arrivals."""
+    if not isinstance(demand, Mapping):
+        return np.full(len(layout.classes), positive("demand", demand))
+    factors = np.ones(len(layout.classes))
+    for task_class, factor in demand.items():
+        find("class", task_class, layout.arriving)
+        factors[find("class", task_class, layout.classes)] = positive("demand", factor)
+    return factors
+
+
 def _changed(
-    layout: Layout, thetas: np.ndarray, demand: Any, speed: Any, servers: Any
+    layout: Layout, thetas: np.ndarray, demand: np.ndarray, speed: Any, servers: Any
 ) -> tuple[Layout, np.ndarray]:
     """The changed network. Each rate gets its own entry in θ, since a shared one may now differ."""
     if not isinstance(speed, Mapping) or not isinstance(servers, Mapping):
         raise QlibError("Give `speed` and `servers` by station, as in speed={2: 1.5}.")
-    rates, inflow, count = thetas[:, layout.rate], thetas[:, layout.arrival], layout.servers.copy()
+    rates, inflow = thetas[:, layout.rate], thetas[:, layout.arrival] * demand
+    count = layout.servers.copy()
     for station, factor in speed.items():
         nodes = layout.station == find("station", station, layout.stations)
         rates[:, nodes] *= positive("speed", factor)
-    if not isinstance(demand, Mapping):
-        inflow, demand = inflow * positive("demand", demand), {}
-    for task_class, factor in demand.items():
-        find("class", task_class, [str(name) for name in _arriving(layout)])
-        inflow[:, find("class", task_class, layout.classes)] *= positive("demand", factor)
     for station, number in servers.items():
         index = find("station", station, layout.stations)
         if count[index] == UNLIMITED:
@@ -194,7 +184,10 @@ def _changed(
 
 
 def _long_run(
-    layout: Layout, customers: int, work: tuple[np.ndarray, np.random.Generator]
+    layout: Layout,
+    customers: int,
+    own: Arrivals | None,
+    work: tuple[np.ndarray, np.random.Generator],
 ) -> dict[str, Any]:
     checkpoint()
     (theta, rng), arrival_nodes = work, layout.arrival_node[layout.arrival_node >= 0]
@@ -209,21 +202,32 @@ def _long_run(
         "class_stay": np.full(len(arrival_nodes), np.inf),
         "present": np.full(len(load), np.inf),
     }
-    if result["stable"]:
-        arrivals = poisson_arrivals(layout, theta, rng, customers)
-        end, spent, _, waited = simulator.run(
-            rated_network(layout, theta), arrivals, 0.0, False, rng
-        )
-        stay, arrival_node = (
-            (end - arrivals.time)[customers // 10 :],
-            arrivals.arrival_node[customers // 10 :],
-        )
-        size = len(layout.station)
-        with np.errstate(invalid="ignore"):
-            by_node = np.bincount(arrival_node, stay, size) / np.bincount(
-                arrival_node, minlength=size
-            )
-        result.update(mean_stay=stay.mean(), long_stay=np.quantile(stay, 0.9))
-        result.update(mean_wait=waited / customers)
-        result.update(class_stay=by_node[arrival_nodes], present=spent / arrivals.time[-1])
-    return result
+    if not result["stable"] and (own is None or len(own.stop) == 1):
+        return result
+    if own is None:
+        arrivals, warm_up = poisson_arrivals(layout, theta, rng, customers), customers // 10
+    else:
+        arrivals, warm_up = _repeated(own, math.ceil(customers / len(own.time))), 0
+    served = simulator.run(rated_network(layout, theta), arrivals, 0.0, False, rng)
+    stay, node = (served.end - arrivals.time)[warm_up:], arrivals.arrival_node[warm_up:]
+    size, count = len(layout.station), len(arrivals.time)
+    with np.errstate(invalid="ignore"):
+        by_node = np.bincount(node, stay, size) / np.bincount(node, minlength=size)
+    # By Little's law, the number present is the arrival rate times the time that each task spends.
+    inflow = theta[layout.arrival[layout.arrival_node >= 0]].sum()
+    return result | {
+        "mean_stay": stay.mean(),
+        "mean_wait": served.waited / count,
+        "long_stay": np.quantile(stay, 0.9),
+        "class_stay": by_node[arrival_nodes],
+        "present": inflow * served.spent / count,
+    }
+
+
+def _repeated(arrivals: Arrivals, times: int) -> Arrivals:
+    """The same runs, so many times over."""
+    time, node, sizes, stop = (
+        np.tile(column, times)
+        for column in arrivals._replace(run_start=np.diff(arrivals.run_start))
+    )
+    return Arrivals(time, node, np.r_[0, np.cumsum(sizes)], stop)

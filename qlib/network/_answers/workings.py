@@ -1,5 +1,6 @@
 """The engines' workings as tables, for lessons and for the curious."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,13 +21,13 @@ from qlib.network._auxiliary.sampler import (
     replay,
     resample,
 )
+from qlib.network._data.timeline import make_timeline
 from qlib.network._description.layout import EXIT, Layout
 from qlib.network._description.network import Network, as_network
 from qlib.network._description.parameters import ARRIVAL
 from qlib.network._description.values import assign
 from qlib.network._exact.graph import BUILT, EVENT, HIDDEN, STATES
-from qlib.network._fitting.engines import MAX_STATES, Exact
-from qlib.network._fitting.fit import engines
+from qlib.network._fitting.engines import MAX_STATES, Exact, engines
 from qlib.network._fitting.model import Model
 from qlib.network._simulation import simulator
 from qlib.network._simulation.simulate import poisson_arrivals, rated_network
@@ -55,8 +56,10 @@ class StateGraph:
         max_states: int = MAX_STATES,
     ) -> None:
         model = Model.read(log, network, services, observed)
+        # A fit takes tasks one at a time where they never queue, but this shows their joint states.
+        model = replace(model, line=make_timeline(model.records, model.layout))
         if not prune:
-            model = Model(model.layout, model.records, model.line, without_pruning(model.rules))
+            model = replace(model, rules=without_pruning(model.rules))
         self._exact = Exact.whole(model, whole("max_states", max_states, most=2_000_000))
 
     def sizes(self) -> pd.DataFrame:
@@ -126,6 +129,7 @@ def one_iteration(
 ) -> Iteration:
     """Update the automatic starting path of a log's first piece; `values` are as for `simulate`."""
     model = Model.read(log, network, services, observed)
+    model = replace(model, line=make_timeline(model.records, model.layout))
     rates, (rng,) = model.rates(assign(model.layout, values, ARRIVAL)), generators(seed, 1)
     sampler = engines(model, "auxiliary", MAX_STATES, p, omega)[1]
     assert sampler is not None
@@ -173,7 +177,7 @@ def uniformize(
     arrivals = poisson_arrivals(layout, theta, rng, None, duration, drain=False)
     ticks = simulator.run(
         rated_network(layout, theta), arrivals, dominating_rate - inflow, True, rng
-    )[2]
+    ).moves
     names = np.array([_ends(layout, route) for route in range(len(layout.source))] + [("", "")])
     task, route = ticks[:, simulator.TASK].astype(int), ticks[:, simulator.ROUTE].astype(int)
     columns = {"task": np.where(task < 0, "", (task + 1).astype(str)), "from": names[route, 0]}

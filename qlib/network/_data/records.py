@@ -1,6 +1,7 @@
 """A user's tables of tasks, services and windows, checked and turned into numbers."""
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,11 @@ from qlib.network._description.spelling import find, listing, spelt
 _ALIASES = {
     "task": ("task", "task id"),
     "class": ("class", "task class"),
-    "run": ("run", "run id"),
+    "run": ("run", "run id", "period"),
 }
+QUEUED, ALONE, LEFT_OUT = range(3)
+"""How the likelihood treats a task: it queues with the others of its run; it is served as if the
+network held no other; or it counts as an arrival and nothing more."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +31,8 @@ class Records:
 
     Along `record`, `data` has each task's `task` label, `run_index`, `class_index`, `arrival` and
     `end`. Along `service` it has the `record_index`, `station_index` and `service_time` of each
-    logged service, and along `run` the `window_start` and `window_end`.
+    logged service, and along `run` the `window_start` and `window_end`. A log may add each task's
+    first `start` of service, and its `treatment`. An event log adds its steps, along `step`.
     """
 
     data: xr.Dataset
@@ -45,7 +50,27 @@ class Records:
         horizon, run = np.nan_to_num(self["window_end"], nan=-np.inf), self["run_index"]
         np.maximum.at(horizon, run, np.fmax(self["arrival"], self["end"]))
         np.maximum.at(horizon, run[self["record_index"]], self["service_time"])
+        if "step_end" in self.data:
+            return np.maximum(horizon, self["step_end"].max())
         return horizon
+
+    @property
+    def treatment(self) -> np.ndarray:
+        """Whether each task is QUEUED, ALONE or LEFT_OUT."""
+        if "treatment" in self.data:
+            return self["treatment"]
+        return np.full(len(self["end"]), QUEUED)
+
+    def treated(self, treatment: np.ndarray) -> "Records":
+        """The same records, with another `treatment`."""
+        return replace(self, data=self.data.assign(treatment=("record", treatment)))
+
+    def only(self, tasks: np.ndarray) -> "Records":
+        """The records of some tasks, given in rising order, whose runs end when they did."""
+        data = self.data.assign(window_end=("run", self.horizon))
+        data = data.isel(record=tasks, service=np.isin(self["record_index"], tasks))
+        renumbered = np.searchsorted(tasks, data["record_index"])
+        return replace(self, data=data.assign(record_index=("service", renumbered)))
 
     def name(self, record: int) -> str:
         """A task as the user knows it."""
@@ -97,7 +122,11 @@ def read_records(
         },
         {"run": runs.astype(str)},
     )
+    if "start" in log and log["start"].notna().any():
+        data["start"] = ("record", clock.numbers(log["start"]))
     notes = _log_notes(log)
+    if (untimed := _left_untimed(log)).any():
+        data["treatment"] = ("record", np.where(untimed, LEFT_OUT, QUEUED))
     data = data.assign(_services(services, log, keys, layout, clock, notes))
     if (data.sizes["service"] > 0) != (observed > 0) and (observed == 0 or services is None):
         raise QlibError(
@@ -111,8 +140,8 @@ def read_records(
 
 
 def _column(table: pd.DataFrame, name: str) -> pd.Series | None:
-    for column in table.columns:
-        if str(column).strip().lower().replace("_", " ") in _ALIASES.get(name, (name,)):
+    for alias, column in itertools.product(_ALIASES.get(name, (name,)), table.columns):
+        if str(column).strip().lower().replace("_", " ") == alias:
             return table[column]
     return None
 
@@ -142,14 +171,30 @@ def _classes(log: pd.DataFrame, layout: Layout) -> np.ndarray:
     return arriving[_indices("class", labels, known, where)]
 
 
+def _left_untimed(log: pd.DataFrame) -> np.ndarray:
+    """The tasks that are known to have left, though the log does not say when."""
+    return (log["end"].isna() & (log["outcome"] != "unfinished")).to_numpy()
+
+
+def set_aside_notes(log: pd.DataFrame) -> list[Note]:
+    """Say how many rows the reader set aside, and why."""
+    if not len(aside := set_aside(log)):
+        return []
+    reasons = listing(aside["reason"].astype(str).unique().tolist(), 3)
+    return [Note(f"{len(aside):,} rows of the log were set aside: {reasons}.", "set_aside")]
+
+
 def _log_notes(log: pd.DataFrame) -> list[Note]:
-    notes = []
-    if len(aside := set_aside(log)):
-        reasons = listing(aside["reason"].astype(str).unique().tolist(), 3)
+    notes = set_aside_notes(log)
+    if untimed := int(_left_untimed(log).sum()):
         notes.append(
-            Note(f"{len(aside):,} rows of the log were set aside: {reasons}.", "set_aside")
+            Note(
+                f"{untimed:,} tasks left at a time that the log does not give. They count as "
+                "arrivals only, so the time that others spent waiting for them counts as service.",
+                "untimed_exits",
+            )
         )
-    if abandoned := int((log["outcome"] == "abandoned").sum()):
+    if abandoned := int(((log["outcome"] == "abandoned") & log["end"].notna()).sum()):
         notes.append(
             Note(
                 f"{abandoned:,} tasks are marked as abandoned. The model has no abandonment, and "

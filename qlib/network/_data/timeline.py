@@ -3,6 +3,9 @@
 Stamps are taken at face value, except that k events with one stamp are placed at k evenly spaced
 times within the rounding interval, where k uniform times would fall on average. Which event comes
 at which of those times is unknown, and both engines sum over every order.
+
+Tasks that can meet form a *group*: those of one run, except that a task treated as ALONE is a group
+of its own. Events are sorted by group and then by time, and no piece spans two groups.
 """
 
 from dataclasses import dataclass
@@ -13,7 +16,7 @@ from scipy import special
 
 from qlib._core.errors import QlibError
 from qlib._time import rounding
-from qlib.network._data.records import Records
+from qlib.network._data.records import ALONE, LEFT_OUT, Records
 from qlib.network._description.layout import EXIT, Layout
 from qlib.network._description.spelling import listing
 from qlib.network._states.states import CLOSE, HELD_UP, INSIDE, STAY, Events
@@ -24,7 +27,15 @@ _ARRIVAL, _SERVICE, _EXIT, _CLOSE = range(4)
 
 
 class ImpossibleLog(QlibError):
-    """A log that the network cannot produce at any rates."""
+    """A log that the network cannot produce at any rates.
+
+    Attributes:
+        step: The event beyond which no path fits.
+        involved: The records of the tasks that are inside then, or are in each other's way.
+    """
+
+    step: int
+    involved: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,23 +56,27 @@ class Timeline:
 
 def make_timeline(records: Records, layout: Layout) -> Timeline:
     """Sort the arrivals, services and exits, and link each to the next of its task."""
-    record, kind, stamp, goal = _sorted_events(records)
-    run, count = records["run_index"][record], len(record)
+    own_group = len(records["run"]) + np.arange(len(records["end"]))
+    group_of = np.where(records.treatment == ALONE, own_group, records["run_index"])
+    record, kind, stamp, goal = _sorted_events(records, group_of)
+    group, count = group_of[record], len(record)
     number = np.arange(count)
-    opens = np.r_[True, (np.diff(stamp) != 0) | (np.diff(run) != 0) | (kind[1:] == _CLOSE)]
+    opens = np.r_[True, (np.diff(stamp) != 0) | (np.diff(group) != 0) | (kind[1:] == _CLOSE)]
     start, size = _groups(opens)
     spacing = _spacing(stamp[kind != _CLOSE], records.resolution)
     time = stamp + spacing * (rounding.expected(number - start, size) - 0.5)
     closes = np.flatnonzero(kind == _CLOSE)
     time[closes] = np.maximum(time[closes], time[closes - 1])
     first, length = _groups((number - start) % MOST_TIED == 0)
-    follower = closes[np.searchsorted(run[closes], run) % len(closes)] if len(closes) else 0 * run
+    follower = np.zeros(count, int)
+    if len(closes):
+        follower = closes[np.searchsorted(group[closes], group) % len(closes)]
     by_task = np.flatnonzero(kind != _CLOSE)
     by_task = by_task[np.argsort(record[by_task], kind="stable")]
     linked = np.diff(record[by_task]) == 0
     follower[by_task[:-1][linked]] = by_task[1:][linked]
     change = (kind == _ARRIVAL).astype(int) - (kind == _EXIT)
-    change[closes] = -np.bincount(run, change)[run[closes]]
+    change[closes] = -np.bincount(group, change)[group[closes]]
     inside = np.cumsum(change)
     cut = (inside == 0) & (number + 1 == first + length)
     arrival_node = np.where(
@@ -77,7 +92,7 @@ def make_timeline(records: Records, layout: Layout) -> Timeline:
     return Timeline(
         events=events,
         record=record,
-        run=run,
+        run=records["run_index"][record],
         stamp=stamp,
         pieces=np.column_stack([edges[:-1], edges[1:]]),
         peak=np.maximum.reduceat(inside + length, edges[:-1]),
@@ -120,14 +135,17 @@ def impossible(
     advice = "Check these rows, the routes and the number of servers"
     advice += ", and whether `observed` is really 1" if records.observed == 1 else ""
     advice += ", or log finer stamps, as many events share one" if line.split else ""
-    return ImpossibleLog(
+    error = ImpossibleLog(
         f"The network cannot produce this log. When {records.name(line.record[step])} "
         f"{described(step)}, {cause}. Tasks inside then: {listing(names[inside].tolist(), 10)}. "
         f"{advice}."
     )
+    in_the_way = line.record[conflict] if conflict[HELD_UP] >= 0 else inside
+    error.step, error.involved = step, np.union1d(inside, in_the_way)
+    return error
 
 
-def _sorted_events(records: Records) -> tuple[np.ndarray, ...]:
+def _sorted_events(records: Records, group: np.ndarray) -> tuple[np.ndarray, ...]:
     """Each event's task, kind, stamp, and the goal that it is for the event before it."""
     tasks, served = np.arange(len(records["end"])), records["record_index"]
     arrival, end, service = _snapped(records)
@@ -137,12 +155,15 @@ def _sorted_events(records: Records) -> tuple[np.ndarray, ...]:
             f"{records.name(served[bad][0])}, at {records.when(service[bad][0])}. Correct them."
         )
     left, run = np.isfinite(end), records["run_index"]
-    open_runs, staying = np.unique(run[~left], return_index=True)
+    used = records.treatment != LEFT_OUT
+    # One of the tasks still inside stands for the end of its group.
+    staying = tasks[~left & used]
+    staying = staying[np.unique(group[staying], return_index=True)[1]]
     parts: list[tuple[Any, ...]] = [
         (tasks, _ARRIVAL, arrival, EXIT),
         (served, _SERVICE, service, records["station_index"]),
         (tasks[left], _EXIT, end[left], EXIT),
-        (tasks[~left][staying], _CLOSE, records.horizon[open_runs], STAY),
+        (staying, _CLOSE, records.horizon[run[staying]], STAY),
     ]
     record, kind, stamp, goal = (
         np.concatenate([np.broadcast_to(part[column], len(part[0])) for part in parts])
@@ -150,8 +171,9 @@ def _sorted_events(records: Records) -> tuple[np.ndarray, ...]:
     )
     # Within a tie, tasks that leave sooner go first: the order most likely to be possible, should
     # the tie have to be split.
-    keys = (kind, record, arrival[record], end[record], kind == _CLOSE, stamp, run[record])
+    keys = (kind, record, arrival[record], end[record], kind == _CLOSE, stamp, group[record])
     order = np.lexsort(keys)
+    order = order[used[record[order]]]
     return record[order], kind[order], stamp[order], goal[order]
 
 

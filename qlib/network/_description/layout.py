@@ -51,6 +51,16 @@ class Layout:
         """Each node's first route, and one past the last."""
         return np.searchsorted(self.source, np.arange(len(self.station) + 1))
 
+    @property
+    def arriving(self) -> list[str]:
+        """The classes that arrive from outside."""
+        return [self.classes[index] for index in np.flatnonzero(self.arrival_node >= 0)]
+
+    @property
+    def queue_free(self) -> bool:
+        """Whether every station has a server for each task, so that no task affects another."""
+        return bool((self.servers == UNLIMITED).all())
+
     @cached_property
     def leads_to(self) -> np.ndarray:
         """Whether a task at one node can be, now or later, at another. The last is the exit."""

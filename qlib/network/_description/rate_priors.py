@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+from qlib._core.errors import QlibError
 from qlib._core.notes import Note
 from qlib.network._description.layout import Layout
 from qlib.network._description.parameters import ARRIVAL, SERVICE, Parameter
@@ -32,6 +33,16 @@ class Prior:
     def to_json(self) -> dict[str, list[float]]:
         """Plain values, from which `Prior(**values)` makes the prior again."""
         return {name: list(law) for name, law in vars(self).items() if law is not None}
+
+
+def as_prior(prior: Any) -> Prior:
+    """A user's `prior` argument, checked."""
+    if prior is None or isinstance(prior, Prior):
+        return prior or Prior()
+    raise QlibError(
+        "prior must be a qlib.network.Prior, such as Prior(service_rate=Gamma(2, 4)), "
+        f"not {prior!r:.60}."
+    )
 
 
 def with_prior(layout: Layout, prior: Prior) -> Layout:

@@ -1,1 +1,1 @@
-"""From a network and a log to a `Fit`, by either engine."""
+"""From a network and a log to posterior draws, by either engine."""

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from qlib._core.errors import QlibError
+from qlib._core.errors import QlibError, one_of, positive, share, whole
 from qlib._core.tasks import checkpoint
 from qlib.network._auxiliary import sampler
 from qlib.network._auxiliary.start import find_path
@@ -19,6 +19,7 @@ from qlib.network._exact.graph import (
     GraphBuilder,
     build,
 )
+from qlib.network._fitting.legs import tabulate_legs
 from qlib.network._fitting.model import Model
 from qlib.network._states.layers import make_layers
 from qlib.network._states.states import make_moves
@@ -40,12 +41,14 @@ class Exact:
         self.model = model
         self.graphs: list[Graph] = []
         outcome, done = np.zeros(len(pieces), np.int64), 0
+        # A task on its own has at most one state for each node.
+        per_event = len(model.layout.station) if model.layout.queue_free else _STATES_PER_EVENT
         while done < len(pieces):
             checkpoint()
             batch = pieces[done : done + 2000]
             spare = max(0, _LOG_BUDGETS * max_states - self.states)
             spans = model.line.pieces[batch]
-            allowed = min(spare, _PIECE_BUDGETS * max_states) + _STATES_PER_EVENT * np.diff(spans)
+            allowed = min(spare, _PIECE_BUDGETS * max_states) + per_event * np.diff(spans)
             builder = _new_builder(model, batch, int(allowed.max()), max_states)
             tried, step = build(
                 model.rules, model.line.events, np.hstack([spans, allowed]), builder, outcome[done:]
@@ -56,6 +59,7 @@ class Exact:
             if builder.used[0]:
                 self.graphs.append(_trimmed(builder))
         self.pieces, self.left_over = pieces[outcome == FITS], pieces[outcome == TOO_LARGE]
+        self.legs = tabulate_legs(model, self.pieces)
 
     @classmethod
     def whole(cls, model: Model, max_states: int) -> "Exact":
@@ -80,6 +84,16 @@ class Exact:
 
     def log_likelihood(self, thetas: np.ndarray) -> np.ndarray:
         """The log likelihood of these pieces for θ of shape (n, parameter), less the constant."""
+        if not self.legs:
+            return self._forward(thetas)
+        checkpoint()
+        total = sum(legs.log_likelihood(thetas) for legs in self.legs) + np.zeros(len(thetas))
+        # The forward pass keeps its digits at rates so unlikely that the table underflows.
+        lost = ~np.isfinite(total)
+        total[lost] = self._forward(thetas[lost])
+        return total
+
+    def _forward(self, thetas: np.ndarray) -> np.ndarray:
         total = np.zeros(len(thetas))
         # The fastest lane sets the cost of its batch, so like goes with like.
         order = np.argsort(thetas[:, self.model.layout.rate].max(axis=1))
@@ -191,6 +205,23 @@ class Auxiliary:
             f"time {records.when(line.stamp[step])}. The network may be unable to produce the log "
             "there; if it can, raise max_states."
         )
+
+
+def engines(
+    model: Model, method: str, max_states: int, p: float | None = None, omega: float = 2.0
+) -> tuple[Exact, Auxiliary | None]:
+    """Divide the pieces of a log between the engines."""
+    method = one_of("method", method, ("auto", "exact", "auxiliary"))
+    max_states = whole("max_states", max_states, most=2_000_000)
+    if positive("omega", omega) <= 1 or (p is not None and share("p", p, ends=True) == 1):
+        raise QlibError("The path could never change unless omega is above 1 and p is below 1.")
+    if method == "exact":
+        return Exact.whole(model, max_states), None
+    # Quiet pieces go first, so that it is the crowded ones that find the budget spent.
+    pieces = np.argsort(model.line.peak, kind="stable")
+    exact = Exact(model, pieces if method == "auto" else pieces[:0], max_states)
+    rest = np.setdiff1d(pieces, exact.pieces)
+    return exact, Auxiliary(model, rest, p, omega, max_states) if len(rest) else None
 
 
 def _new_builder(model: Model, pieces: np.ndarray, allowed: int, max_states: int) -> GraphBuilder:

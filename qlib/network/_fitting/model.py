@@ -6,21 +6,28 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from qlib._core.errors import QlibError
-from qlib._core.fit import Fit, expect
+from qlib._core.fit import Fit, expect, spread_draws
 from qlib._time.clock import Clock
-from qlib.network._data.records import Records, read_records
+from qlib.network._data.records import ALONE, LEFT_OUT, QUEUED, Records, read_records
 from qlib.network._data.timeline import Timeline, impossible, make_timeline
 from qlib.network._description.layout import Layout
 from qlib.network._description.network import Network, as_network
 from qlib.network._description.parameters import ARRIVAL, PROBABILITY, SERVICE
 from qlib.network._description.rate_priors import Prior, with_prior
+from qlib.network._description.values import from_posterior
 from qlib.network._exact.backward import Tally
 from qlib.network._exact.forward import Rates
 from qlib.network._fitting.prior import JointPrior
 from qlib.network._states.pruning import make_rules
 from qlib.network._states.states import Rules
+
+_LONGEST_LULL = 7
+"""In mean gaps between arrivals. A Poisson stream has a longer one less than 1 time in 1,000."""
+STEPS = "steps"
+"""The `info["method"]` of a fit to an event log, which has no hidden path and so no `Model`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,19 +57,28 @@ class Model:
     @classmethod
     def of(cls, layout: Layout, records: Records) -> "Model":
         """The model for records that have been read."""
-        line = make_timeline(records, layout)
+        treatment = records.treatment
+        if layout.queue_free:
+            # Listing the tasks' joint states would take 2ⁿ of them, to no purpose.
+            treatment = np.where(treatment == QUEUED, ALONE, treatment)
+        line = make_timeline(records.treated(treatment), layout)
         return cls(layout, records, line, make_rules(layout, records.observed, line.events.goal))
 
     @classmethod
     def behind(cls, fit: Fit) -> "Model":
         """The model that a fit was made from."""
+        if expect(fit, "network").info["method"] == STEPS:
+            raise QlibError(
+                "A fit to an event log has no evidence, since its draft was chosen from the same "
+                "steps. Use qlib.network.check to see how well each network fits."
+            )
         return cls.of(layout_of(fit), records_of(fit))
 
     @cached_property
     def typical_stay(self) -> float:
         """The mean time inside of the tasks that left: the time scale of the default priors."""
-        stay = float(np.nanmean(self.records["end"] - self.records["arrival"]))
-        return stay or self.line.spacing
+        stays = self.records["end"] - self.records["arrival"]
+        return float(np.nanmean(stays[self.records.treatment != LEFT_OUT])) or self.line.spacing
 
     @cached_property
     def typical_gap(self) -> float:
@@ -84,18 +100,22 @@ class Model:
     def arrivals(self) -> tuple[np.ndarray, float]:
         """The arrivals counted, by class, and the time over which they were.
 
-        With no windows, each run is timed from its first arrival, which is then not counted.
+        With no windows, each run is timed from its first arrival, which is then not counted, to its
+        last event; or to its last arrival, if the lull after that is too long to be chance.
         """
         records, line, classes = self.records, self.line, len(self.layout.classes)
         counts = np.bincount(records["class_index"], minlength=classes).astype(float)
         if np.isfinite(records["window_start"]).all():
             return counts, float(np.sum(records["window_end"] - records["window_start"]))
-        firsts = np.flatnonzero(np.diff(line.run, prepend=-1))
-        lasts = np.r_[firsts[1:], len(line.run)] - 1
+        left_out = records.treatment == LEFT_OUT
+        times = pd.Series(np.r_[line.events.time, records["arrival"][left_out]])
+        runs = times.groupby(np.r_[line.run, records["run_index"][left_out]])
+        last_arrival = pd.Series(records["arrival"]).groupby(records["run_index"]).max()
+        taking, lull = (last_arrival - runs.min()).clip(lower=0), runs.max() - last_arrival
         # The first arrival is no evidence on the total rate, but is as good as any on the mix.
-        counts *= 1 - len(firsts) / counts.sum()
-        watched = float(np.sum(line.events.time[lasts] - line.events.time[firsts]))
-        return counts, watched
+        counts *= 1 - runs.ngroups / counts.sum()
+        closed = (lull * counts.sum() > _LONGEST_LULL * taking.sum()) & (taking > 0)
+        return counts, float((runs.max() - runs.min() - lull * closed).sum())
 
     @property
     def log_constant(self) -> float:
@@ -133,6 +153,11 @@ def layout_of(fit: Fit) -> Layout:
     """The layout of a fit's network, with the fit's prior."""
     info = expect(fit, "network").info
     return with_prior(Network(**info["network"])._layout, Prior(**info.get("prior", {})))
+
+
+def thetas_of(fit: Fit, draws: int) -> np.ndarray:
+    """Up to `draws` evenly spaced draws of θ."""
+    return from_posterior(layout_of(fit), spread_draws(fit, draws))
 
 
 def records_of(fit: Fit) -> Records:

@@ -74,7 +74,8 @@ def simulate_log(
     rng: np.random.Generator,
 ) -> Simulated:
     """Serve these arrivals, and write the tables."""
-    end, _, moves, _ = simulator.run(rated_network(layout, theta), arrivals, 0.0, observed > 0, rng)
+    served = simulator.run(rated_network(layout, theta), arrivals, 0.0, observed > 0, rng)
+    end, moves = served.end, served.moves
     run = np.repeat(np.arange(len(arrivals.stop)), np.diff(arrivals.run_start))
     task = np.arange(len(run)) - arrivals.run_start[run] + 1
     classes = np.array(shown(layout.classes))[layout.task_class[arrivals.arrival_node]]

@@ -33,6 +33,17 @@ class Arrivals(NamedTuple):
     stop: np.ndarray  # (run,) when to stop watching; infinite to let the network drain
 
 
+class Served(NamedTuple):
+    """What became of the tasks. A time is NaN if the run stopped before it."""
+
+    end: np.ndarray  # (task,) its exit
+    first_start: np.ndarray  # (task,) when its first service began
+    first_end: np.ndarray  # (task,) and when that ended
+    spent: np.ndarray  # (station,) the time that tasks spent there
+    moves: np.ndarray  # (move, 3) task, time and route, with -1 for a virtual move; if recorded
+    waited: float  # lost to waiting or sharing: ∫ max(0, tasks - servers) dt over the stations
+
+
 class _Queues(NamedTuple):
     tasks: np.ndarray  # (station, room) circular buffers, with those in service at the head
     head: np.ndarray  # (station,)
@@ -49,7 +60,7 @@ def run(
     dominating: float,
     record: bool,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+) -> Served:
     """Serve the arrivals.
 
     In state x, the time to the next tick is exponential with rate max(Ω, R), where R = -Q(x, x) is
@@ -60,17 +71,14 @@ def run(
     Args:
         dominating: Services tick at this rate Ω, and ticks that no service claims are virtual.
             Zero simulates directly.
-
-    Returns:
-        Each task's exit time, or NaN; the time that tasks spent at each station; with
-        `record`, rows of (task, time, route) for every move, with -1 for a virtual one; and the
-        time lost to waiting or sharing, ∫ max(0, tasks - servers) dt summed over the stations.
+        record: Whether to list every move.
     """
     count, stations, room = len(arrivals.time), len(network.servers), 1
     for index in range(len(arrivals.stop)):
         while room <= arrivals.run_start[index + 1] - arrivals.run_start[index]:
             room *= 2
     end, spent, waited = np.empty(count), np.zeros(stations), 0.0
+    first_start, first_end = np.full(count, np.nan), np.full(count, np.nan)
     log, rows = np.empty((3 * count if record else 0, 3)), 0
     rings, node = np.empty((stations, room), np.int64), np.empty(count, np.int64)
     for index in range(len(arrivals.stop)):
@@ -101,15 +109,38 @@ def run(
                 next_task += 1
             elif tick_rate == total or rng.random() * tick_rate < total:
                 task = _finish(network, queues, rng.random() * total)
+                _note_first(first_end, task, time)
+                _note_start(network, queues, network.station[node[task]], first_start, time)
             if task >= 0:
                 route = _send_on(network, queues, task, rng.random())
                 end[task] = time if network.target[route] == EXIT else np.nan
+            if arrives:
+                _note_start(network, queues, network.station[node[task]], first_start, time)
             if record:
                 if rows == len(log):
                     log = with_room(log, rows + 1)
                 log[rows, TASK], log[rows, TIME], log[rows, ROUTE] = task, time, route
                 rows += 1
-    return end, spent, log[:rows], waited
+    return Served(end, first_start, first_end, spent, log[:rows], waited)
+
+
+@leaf
+def _note_first(times: np.ndarray, task: int, time: float) -> None:
+    """Give a task this time, unless it has one."""
+    if np.isnan(times[task]):
+        times[task] = time
+
+
+@leaf
+def _note_start(
+    network: RatedNetwork, queues: _Queues, station: int, first_start: np.ndarray, time: float
+) -> None:
+    """Note the start of a station's last task in service, the only one that can be new to it."""
+    serving, ring = queues.length[station], queues.tasks[station]
+    if network.ordered[station]:
+        serving = min(serving, network.servers[station])
+    if serving:
+        _note_first(first_start, ring[(queues.head[station] + serving - 1) & (len(ring) - 1)], time)
 
 
 @leaf

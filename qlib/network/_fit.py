@@ -11,22 +11,25 @@ import xarray as xr
 from scipy import special
 
 from qlib._core.checks import finish
-from qlib._core.errors import QlibError, one_of, positive, share, whole
+from qlib._core.errors import QlibError, whole
 from qlib._core.files import PathLike
 from qlib._core.fit import Estimate, Fit
 from qlib._core.notes import warn
 from qlib._core.tasks import generators, resolve_seed
 from qlib._inference.chains import run_chains
 from qlib._inference.evidence import bridge_sampling, comparison
+from qlib.logs import as_log
+from qlib.network._answers.check import check as check_fit
 from qlib.network._data.timeline import ImpossibleLog
 from qlib.network._description.network import Network, as_network
 from qlib.network._description.parameters import ARRIVAL
-from qlib.network._description.rate_priors import Prior, unused_notes
+from qlib.network._description.rate_priors import Prior, as_prior, unused_notes
 from qlib.network._description.values import assign, from_posterior, to_posterior
 from qlib.network._fitting import cautions
 from qlib.network._fitting.chain import NetworkChain, Posterior
-from qlib.network._fitting.engines import MAX_STATES, Auxiliary, Exact
+from qlib.network._fitting.engines import MAX_STATES, Exact, engines
 from qlib.network._fitting.model import Model, layout_of, records_of
+from qlib.network._fitting.overtaking import allowing_overtakers, overtaking_notes
 
 
 def fit(
@@ -41,7 +44,9 @@ def fit(
     max_states: int = MAX_STATES,
     p: float | None = None,
     omega: float = 2.0,
+    overtaking: float = 0.05,
     unit: str = "min",
+    check: bool = True,
     draws: int | None = None,
     chains: int = 4,
     seed: int | None = None,
@@ -65,6 +70,10 @@ def fit(
         p: The auxiliary sampler's chance of pinning a move. By default it is tuned for each piece
             of the log during warm-up.
         omega: Its dominating rate Ω, as a multiple of the largest total service rate.
+        overtaking: The largest share of the tasks, rounded up, that may break the order of a queue
+            in a way that the network cannot. They are named in a note and taken out of the queues.
+            With more of them, or with 0, the log is refused.
+        check: Whether to add the notes of `check`.
         draws: For each chain. By default the chains run until they have converged.
 
     Returns:
@@ -72,15 +81,12 @@ def fit(
         they are unknown, `routing_probability` (station, task_class, to) and `entry_probability`
         (station, task_class). `info["method"]` is "exact", "auxiliary" or "mixed".
     """
-    network, seed = as_network(network), resolve_seed(seed)
-    prior = Prior() if prior is None else prior
-    if not isinstance(prior, Prior):
-        raise QlibError(
-            "prior must be a qlib.network.Prior, such as Prior(service_rate=Gamma(2, 4)), "
-            f"not {prior!r:.60}."
-        )
+    network, seed, prior = as_network(network), resolve_seed(seed), as_prior(prior)
+    log = as_log(log)
     model = Model.read(log, network, services, observed, windows, unit, prior)
-    exact, auxiliary = engines(model, method, max_states, p, omega)
+    divide = partial(engines, method=method, max_states=max_states, p=p, omega=omega)
+    exact, auxiliary = allowing_overtakers(model, divide, overtaking, max_states)
+    overtakers, model = overtaking_notes(model.records, exact.model.records), exact.model
     swaps = cautions.swap_notes(model, np.random.default_rng(0))
     run = run_chains(
         partial(NetworkChain, Posterior(exact), auxiliary),
@@ -97,9 +103,10 @@ def fit(
     theta = run.draws["theta"]
     pooled = theta.reshape(-1, theta.shape[-1])
     doubts = swaps or cautions.vague_notes(model, pooled)
-    doubts = [*doubts, *unused_notes(model.layout, prior)]
+    doubts = [*doubts, *unused_notes(model.layout, prior), *overtakers]
     for doubt in doubts:
-        warn(doubt)
+        if doubt.severity != "misfit":  # `finish` warns of those
+            warn(doubt)
     records = model.records
     notes = [*doubts, *records.notes, *cautions.stamp_notes(model, pooled)]
     notes += cautions.window_notes(model) + cautions.engine_notes(run.chains, method)
@@ -121,24 +128,8 @@ def fit(
         "omega": omega,
     }
     posterior = to_posterior(model.layout, theta, records.clock.word)
-    return finish(Fit("network", posterior, records.data, info=info, notes=tuple(notes)))
-
-
-def engines(
-    model: Model, method: str, max_states: int, p: float | None = None, omega: float = 2.0
-) -> tuple[Exact, Auxiliary | None]:
-    """Divide the pieces of a log between the engines."""
-    method = one_of("method", method, ("auto", "exact", "auxiliary"))
-    max_states = whole("max_states", max_states, most=2_000_000)
-    if positive("omega", omega) <= 1 or (p is not None and share("p", p, ends=True) == 1):
-        raise QlibError("The path could never change unless omega is above 1 and p is below 1.")
-    if method == "exact":
-        return Exact.whole(model, max_states), None
-    # Quiet pieces go first, so that it is the crowded ones that find the budget spent.
-    pieces = np.argsort(model.line.peak, kind="stable")
-    exact = Exact(model, pieces if method == "auto" else pieces[:0], max_states)
-    rest = np.setdiff1d(pieces, exact.pieces)
-    return exact, Auxiliary(model, rest, p, omega, max_states) if len(rest) else None
+    result = Fit("network", posterior, records.data, info=info, notes=tuple(notes))
+    return finish(result, check_fit if check else None, log)
 
 
 def log_likelihood(
@@ -217,6 +208,8 @@ def compare(
             return _compare_fits(fits, options.get("seed"))
     if not isinstance(networks, Mapping) or not networks:
         raise QlibError('Name the networks, as in {"tandem": tandem(), "feedback": feedback()}.')
+    # Every network must explain the same tasks, so none may be excused from its queues.
+    options = {"check": False, **options, "overtaking": 0}
     found, refusals = {}, []
     for name, network in networks.items():
         try:
@@ -234,7 +227,8 @@ def _compare_fits(fits: Mapping[Any, Fit], seed: int | None) -> pd.DataFrame:
     first, *others = map(_explained, fits.values())
     if not all(first.equals(other) for other in others):
         raise QlibError(
-            "Evidence compares fits of the same log, with the same services, `observed` and unit."
+            "Evidence compares fits of the same log, with the same services, `observed` and unit, "
+            "and with the same tasks allowed to overtake."
         )
     return comparison({name: log_evidence(one, seed=seed) for name, one in fits.items()}, "network")
 
@@ -244,9 +238,14 @@ def _explained(fit: Fit) -> xr.Dataset:
     records, stations = records_of(fit), np.array(layout_of(fit).stations)
     # Windows bear on the evidence only through when a run with tasks inside was cut short.
     cut_short = np.where(np.isnan(records["end"]), records.horizon[records["run_index"]], np.nan)
-    return records.data.drop_dims("run").assign(
-        class_index=("record", pd.factorize(records["class_index"])[0]),
-        station_index=("service", stations[records["station_index"]]),
-        cut_short=("record", cut_short),
-        observed=records.observed,
+    return (
+        records.data.drop_dims("run")
+        .drop_vars("start", errors="ignore")
+        .assign(
+            treatment=("record", records.treatment),
+            class_index=("record", pd.factorize(records["class_index"])[0]),
+            station_index=("service", stations[records["station_index"]]),
+            cut_short=("record", cut_short),
+            observed=records.observed,
+        )
     )

@@ -1,0 +1,1 @@
+"""Event logs, which show every step of a task: the network is drafted, and nothing is hidden."""
