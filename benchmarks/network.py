@@ -3,12 +3,14 @@
 import time
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from benchmarks.measure import Row, peak_megabytes, seconds
 from qlib import Fit, QlibWarning, network
+from tests.network.event_logs import workshop
 
 BOTTLENECK = {
     "arrival_rate": [0.08, 0.06, 0.04],
@@ -132,6 +134,36 @@ def hospital_size() -> Iterator[Row]:
     yield Row("… its peak memory", peak_megabytes(), "MB", at_most=2000)
 
 
+def unlimited_servers() -> Iterator[Row]:
+    """An emergency department and its ward, each with a bed for every patient."""
+    unlimited = {"discipline": "infinite"}
+    routes = {"ed": ["ward", "exit"], "ward": "exit"}
+    net = network.Network({"ed": unlimited, "ward": unlimited}, entry="ed", routes=routes)
+    values = {"service_rate": [1 / 4, 1 / 190], "routing_probability": {("ed", 1, "ward"): 0.35}}
+    _, small, large = (  # The first fit is there to compile the kernels.
+        _converged(network.simulate(net, arrival_rate=6, **values, customers=n, seed=1).tasks, net)
+        for n in (500, 1000, 10_000)
+    )
+    what = "Two stations with unlimited servers, 10,000 patients"
+    yield Row(what, large, "s", at_most=10, ten_times=large / small)
+
+
+def checks() -> Iterator[Row]:
+    """What checking itself adds to a fit of the bottleneck, and to one of an event log."""
+    _compile()
+    net = network.bottleneck()
+    tasks, services = network.simulate(net, **BOTTLENECK, customers=1281, observed=0.5, seed=1)
+    steps = workshop(5000, seed=1)
+    fits = {
+        "Bottleneck": partial(network.fit, tasks, net, services, 0.5),
+        f"Event log of {len(steps):,} steps": partial(network.from_steps, steps),
+    }
+    for name, fit in fits.items():
+        bare = partial(fit, check=False, seed=1, progress=False)
+        share = seconds(partial(network.check, bare())) / seconds(bare)
+        yield Row(f"{name}, time of the checks over that of the fit", share, "×", at_most=1 / 3)
+
+
 def simulator() -> Iterator[Row]:
     """The simulator against Ciw on the tandem."""
     import ciw
@@ -156,4 +188,4 @@ def simulator() -> Iterator[Row]:
     yield Row(what, seconds(theirs, 1) / small, "×", at_least=100, ten_times=large / small)
 
 
-GROUPS = [bottleneck, tandem, busy_doctor, hospital_size, simulator]
+GROUPS = [bottleneck, tandem, busy_doctor, hospital_size, unlimited_servers, checks, simulator]

@@ -152,8 +152,8 @@ show.table(what_if, index=False)
 # %% [markdown]
 # ## The stations
 #
-# This is the network that was fitted. FCFS means first come, first served, and a question mark is
-# a share of the traffic that was estimated from the log.
+# This is the network that was fitted. In a diagram, FCFS means first come, first served, and a
+# question mark is a share of the traffic that was estimated from the log.
 
 # %%
 analysis.plot_network()

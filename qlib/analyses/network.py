@@ -264,7 +264,11 @@ def _changes(fit: Fit, busiest: Any, growth: float, speed_up: float) -> dict[str
 def _queues_around(fit: Fit, task: Any, loads: pd.DataFrame, seed: int | None) -> xr.DataArray:
     """The queues during a task's stay, and for half as long again on either side of it."""
     start, stay = task["arrival"], task["logged"]
-    times = records_of(fit).clock.times(np.linspace(start - stay / 2, start + 1.5 * stay, 300))
+    records, span = records_of(fit), np.array([start - stay / 2, start + 1.5 * stay])
+    if fit.info["method"] == STEPS:
+        # Outside an event log's period the stations were not empty, only unwatched.
+        span = span.clip(records["arrival"].min(), records.horizon[0])
+    times = records.clock.times(np.linspace(span[0], span[1], 300))
     present = networks.queue_lengths(fit, times, run=task["run"], draws=_DRAWS, seed=seed)
     shown = loads.index.isin(loads["busy_servers"].nlargest(_MOST_PANELS).index)
     return present.dropna("time").isel(station=shown)

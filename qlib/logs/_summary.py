@@ -63,17 +63,27 @@ class Reading:
 
 
 def summarise(log: pd.DataFrame) -> Reading:
-    """The reading of a table from `read_log`."""
+    """The reading of a table from `read_log` or `read_steps`."""
     counts = log.attrs.get("shape") == "counts"
     row = log.attrs.get("row", "interval" if counts else "customer")
     by_reason = set_aside(log).groupby("reason", sort=False)["row"].agg(list)
+    if log.attrs.get("shape") == "steps":
+        row = "one step of a case" if row == "step" else "one event of a step of a case"
+        cases, stations = log["task"].nunique(), log["station"].nunique()
+        totals = f"{len(log):,} steps of {cases:,} cases, at {stations:,} stations"
+        lengths = log["end"] - log["start"]
+        means = f"step {_length(lengths.mean())}" if lengths.count() else ""
+    elif counts:
+        totals, means = _interval_totals(log), _interval_means(log)
+    else:
+        totals, means = _customer_totals(log), _customer_means(log)
     return Reading(
         row=_ROWS.get(row, row),
         layout=log.attrs.get("layout"),
         roles={role: _headings(names) for role, names in log.attrs.get("roles", {}).items()},
         period=_period(log),
-        totals=_interval_totals(log) if counts else _customer_totals(log),
-        means=_interval_means(log) if counts else _customer_means(log),
+        totals=totals,
+        means=means,
         groups="; ".join(_group(log, name) for name in ("queue", "period") if name in log),
         set_aside=dict(sorted(by_reason.items(), key=lambda item: -len(item[1]))),
         notes=as_notes(log.attrs.get("notes", ())),
@@ -85,7 +95,7 @@ def _headings(names: object) -> str:
 
 
 def _period(log: pd.DataFrame) -> str:
-    times = pd.concat([log[name].dropna() for name in ("arrival", "start", "end")])
+    times = pd.concat([log[name].dropna() for name in ("arrival", "start", "end") if name in log])
     first, last = times.min(), times.max()
     if times.dtype.kind != "M":
         return f"{first:,.10g} to {last:,.10g}, in the file's own unit of time"

@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,17 +17,15 @@ from qlib.network._answers.check import check as check_fit
 from qlib.network._data.records import Records, set_aside_notes
 from qlib.network._description.layout import EXIT, MOST_NODES, UNLIMITED, Layout
 from qlib.network._description.network import Network, as_network
-from qlib.network._description.parameters import ARRIVAL, PROBABILITY, SERVICE
 from qlib.network._description.rate_priors import Prior, as_prior, unused_notes, with_prior
 from qlib.network._description.spelling import listing
 from qlib.network._description.values import fixed_values, to_posterior
-from qlib.network._fitting.coordinates import Coordinates
 from qlib.network._fitting.model import STEPS
-from qlib.network._fitting.prior import JointPrior
+from qlib.network._steps.posterior import ConjugateChain, count_moves, count_unknowns, shortest_mean
 from qlib.network._steps.servers import Work, draft_servers, work
 from qlib.network._steps.table import Steps, read_step_records
 
-_DRAWS, _BURN_IN = 500, 200
+_DRAWS = 500
 _INSTANT = 1000
 """A station that takes no time is fixed at about so many times the speed of the fastest other."""
 _FEW_STEPS = 10
@@ -85,10 +82,10 @@ def from_steps(
     if len(layout.classes) > 1:
         raise QlibError("An event log is fitted with one class. Remove `classes` from the network.")
     works = list(map(work, by_station, layout.servers, layout.ordered))
-    unknowns = _unknowns(layout, records, works)
+    unknowns = count_unknowns(layout, records, works)
     bounded = any(len(part.limited) for part, _, _ in unknowns)
     run = run_chains(
-        partial(_ConjugateChain, fixed_values(layout), unknowns),
+        partial(ConjugateChain, fixed_values(layout), unknowns),
         draws=_DRAWS if draws is None and not bounded else draws,
         chains=chains,
         seed=seed,
@@ -116,21 +113,12 @@ def from_steps(
     return finish(result, check_fit if check else None, table)
 
 
-def _moves(steps: Steps, entry: int) -> pd.Series:
-    """How often each move was made, by its source and target; `entry` numbers the outside."""
-    moves = {
-        "source": np.r_[np.full(steps.first.sum(), entry), steps.station[steps.done]],
-        "target": np.r_[steps.station[steps.first], steps.onward[steps.done]],
-    }
-    return pd.DataFrame(moves).value_counts()
-
-
 def _draft(steps: Steps, by_station: list[Steps], stations: list[str]) -> Network:
     servers = [draft_servers(own) for own in by_station]
     works = [work(own, count, True) for own, count in zip(by_station, servers, strict=True)]
-    instant = 10.0 ** math.ceil(math.log10(_INSTANT / _shortest_mean(works)))
+    instant = 10.0 ** math.ceil(math.log10(_INSTANT / shortest_mean(works)))
     rows: dict[int, list[str]] = {source: [] for source in range(len(stations) + 1)}
-    for source, target in _moves(steps, len(stations)).index:
+    for source, target in count_moves(steps, len(stations)).index:
         rows[source].append("exit" if target == EXIT else stations[target])
     # A task that the log leaves in the middle of a step may have seen no way out yet.
     for station in np.unique(steps.station[~steps.done]):
@@ -146,73 +134,6 @@ def _draft(steps: Steps, by_station: list[Steps], stations: list[str]) -> Networ
         routes=dict(zip(stations, written, strict=True)),
         service_rate=fixed or None,
     )
-
-
-def _shortest_mean(works: list[Work]) -> float:
-    """The shortest mean service of any station: the time scale of the default priors."""
-    means = [own.exposure / max(own.completed, 1) for own in works if own.exposure]
-    if not means:
-        raise QlibError(
-            "No step in this log takes any time: it has no starts, and no task has steps at two "
-            "different times. Check which columns are the task, the start and the end."
-        )
-    return min(means)
-
-
-Unknowns = list[tuple[JointPrior, np.ndarray, np.ndarray]]
-"""Independent groups of unknowns, each with its counts and exposures."""
-
-
-def _unknowns(layout: Layout, records: Records, works: list[Work]) -> Unknowns:
-    """With one class, node k is station k, and the last node is the outside."""
-    size, entry, steps = len(layout.parameters), len(layout.stations), Steps.of(records)
-    moves = _moves(steps, entry)
-    routes = pd.MultiIndex.from_arrays([layout.source, layout.target])
-    if len(missing := moves.drop(routes, errors="ignore")):
-        names = [*layout.stations, "entry", "exit"]
-        words = [f"{names[source]} to {names[target]}" for source, target in missing.index]
-        raise QlibError(
-            f"The log has {missing.sum():,} moves that the network's routes do not allow: "
-            f"{listing(words)}. Add those routes, or remove those tasks from the log."
-        )
-    counts = np.bincount(layout.probability, moves.reindex(routes, fill_value=0), size)
-    counts += np.bincount(layout.rate[:entry], [own.completed for own in works], size)
-    exposure = np.bincount(layout.rate[:entry], [own.exposure for own in works], size)
-    # The log may follow its last tasks long after it has stopped taking new ones.
-    arrivals = len(records["arrival"]) - 1
-    watched = np.ptp(records["arrival"]) or steps.end.max() - records["arrival"][0]
-    counts[layout.arrival], exposure[layout.arrival] = arrivals, watched
-    priors = (
-        JointPrior(layout, (SERVICE, PROBABILITY), _shortest_mean(works)),
-        JointPrior(layout, (ARRIVAL,), watched / arrivals),
-    )
-    return [(prior, counts[prior.index], exposure[prior.index]) for prior in priors]
-
-
-class _ConjugateChain:
-    """A `Chain` of draws of "theta", which are independent unless the network has bounds."""
-
-    def __init__(self, theta: np.ndarray, unknowns: Unknowns, rng: np.random.Generator) -> None:
-        self.theta, self.unknowns, self.rng = theta.copy(), unknowns, rng
-
-    def warm_up(self) -> None:
-        for prior, counts, exposure in self.unknowns:
-            if len(prior.limited):
-                rates = (prior.shape + counts) / (prior.rate + exposure)
-                self.theta[prior.index] = Coordinates(prior).allowed_near(rates)
-                for _ in range(_BURN_IN):
-                    self._update(prior, counts, exposure)
-
-    def advance(self, steps: int) -> dict[str, Any]:
-        draws = np.empty((steps, len(self.theta)))
-        for step in range(steps):
-            for part in self.unknowns:
-                self._update(*part)
-            draws[step] = self.theta
-        return {"theta": draws}
-
-    def _update(self, prior: JointPrior, counts: np.ndarray, exposure: np.ndarray) -> None:
-        self.theta[prior.index] = prior.update(self.theta[prior.index], counts, exposure, self.rng)
 
 
 def _station_notes(layout: Layout, by_station: list[Steps], works: list[Work]) -> list[Note]:

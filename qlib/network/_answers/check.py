@@ -42,9 +42,8 @@ def check(fit: Fit, *, draws: int | None = None, seed: int | None = None) -> Che
         seed: By default, the fit's.
     """
     layout, records = layout_of(fit), records_of(fit)
-    moves = len(records["end"]) + max(records.data.sizes.get("step", 0), 2 * len(records["end"]))
     if draws is None:
-        draws = min(_MOST_REPLAYS, max(_FEWEST_REPLAYS, _MOST_MOVES // moves))
+        draws = min(_MOST_REPLAYS, max(_FEWEST_REPLAYS, _MOST_MOVES // records.moves))
     thetas = thetas_of(fit, whole("draws", draws, 2))
     replays = Replays(layout, records, thetas, fit.info["seed"] if seed is None else seed)
     theta, word, tick = thetas.mean(axis=0), records.clock.word, records.resolution

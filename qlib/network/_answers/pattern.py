@@ -14,7 +14,8 @@ from qlib.network._simulation.simulator import Arrivals
 
 _MATTERS = 0.15
 """The change in the mean stay from which the pattern of arrivals bends the answer."""
-_TASKS_SERVED = 30_000
+_MOVES = 60_000
+"""About how many moves are simulated, under each pattern, to compare their mean stays."""
 _FEWEST_TOGETHER = 8
 _ADVICE = (
     'Use predict(fit, pattern="log"), which keeps the arrivals as they came. The service rates and '
@@ -67,7 +68,8 @@ def arrival_findings(
     ]
     if all(found.verdict != MISFIT for found in findings):
         return findings
-    ratio = _stay_ratio(layout, theta, logged_arrivals(layout, records, demand), windows)
+    own, repeats = logged_arrivals(layout, records, demand), max(2, _MOVES // records.moves)
+    ratio = _stay_ratio(layout, theta, own, windows, repeats)
     return [_weighed(found, ratio) if found.verdict == MISFIT else found for found in findings]
 
 
@@ -94,14 +96,16 @@ def _windows(records: Records) -> np.ndarray:
     )
 
 
-def _stay_ratio(layout: Layout, theta: np.ndarray, own: Arrivals, windows: np.ndarray) -> float:
+def _stay_ratio(
+    layout: Layout, theta: np.ndarray, own: Arrivals, windows: np.ndarray, repeats: int
+) -> float:
     """The mean stay with these arrivals, over that with as many spread evenly at random."""
     if layout.queue_free:
         return 1.0
     # The stream is fixed, so that a fit and each prediction from it give the same verdict.
     rng, network = np.random.default_rng(0), rated_network(layout, theta)
     lengths, count, totals = np.diff(windows)[:, 0], len(own.time), np.zeros(2)
-    for _ in range(max(2, _TASKS_SERVED // count)):
+    for _ in range(repeats):
         run = rng.choice(len(windows), count, p=lengths / lengths.sum())
         time = windows[run, 0] + lengths[run] * rng.random(count)
         for index, arrivals in enumerate((own, _sorted(time, own.arrival_node, run, len(windows)))):

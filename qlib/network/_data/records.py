@@ -55,6 +55,12 @@ class Records:
         return horizon
 
     @property
+    def moves(self) -> int:
+        """Roughly what one replay costs: an arrival and its steps, or else two, for each task."""
+        tasks = len(self["end"])
+        return tasks + self.data.sizes.get("step", 2 * tasks)
+
+    @property
     def treatment(self) -> np.ndarray:
         """Whether each task is QUEUED, ALONE or LEFT_OUT."""
         if "treatment" in self.data:

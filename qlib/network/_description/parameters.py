@@ -114,7 +114,9 @@ class Registry:
             raise QlibError(f"The order of {listing(names)} is a circle. Break it.") from None
         pairs = [(smaller, larger) for larger in ranked for smaller in below.get(larger, ())]
         self._check_bounds(pairs)
-        inner_point(self.parameters, pairs)
+        shares = [parameter for parameter in self.parameters if parameter.group >= 0]
+        if pairs or any(parameter.lower > 0 or parameter.upper <= 1 for parameter in shares):
+            inner_point(self.parameters, pairs)
         return np.array(pairs, int).reshape(-1, 2)
 
     def _known(self, where: str, name: Any) -> str:
