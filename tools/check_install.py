@@ -9,7 +9,7 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-REPORTS = ("calls", "departures", "slots", "network")
+REPORTS = ("calls", "stays", "departures", "slots", "network")
 
 
 def check(source: str, folder: Path) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from qlib.analyses._reading import reader_options
 
-__all__ = ["calls", "departures", "network", "reader_options", "slots"]
+__all__ = ["calls", "departures", "network", "reader_options", "slots", "stays"]
 
 
 def __getattr__(name: str) -> Any:

@@ -101,6 +101,13 @@ def _typical(fit: Fit) -> Station:
 def _why_waits_differ(visits: Visits, typical: Station, word: str) -> str:
     """Advice for when replays miss the recorded waits."""
     delay = np.nanmean(visits.start - visits.turns(typical.servers))
+    begun = visits.start[np.isfinite(visits.start)]
+    passing = np.mean(begun < np.maximum.accumulate(begun) - visits.tick)
+    if passing > _MANY_JUMPS:
+        return (
+            f"{passing:.0%} of customers start before someone who came earlier. That changes who "
+            "waits, though hardly the mean wait, so rely on the mean alone."
+        )
     if delay < typical.mean / 20:
         return _STEADY
     return (
@@ -206,9 +213,9 @@ def _crowding(visits: Visits, service: np.ndarray, word: str) -> Finding:
         return Finding(name, code, FITS, text)
     if crowded.mean() > quiet.mean():
         meaning = (
-            "So some waiting is being counted as service, or customers slow each other down, and "
-            "the model understates stays at busy times. Record when service starts; for a server "
-            "shared by all who are present, use qlib.network."
+            "So customers slow each other down, or waiting is being counted as service because "
+            "there are fewer servers or no fixed order. The model understates stays at busy times. "
+            "Record when service starts; for a server shared by all, use qlib.network."
         )
     else:
         meaning = (

@@ -133,7 +133,8 @@ def _limits(visits: Visits, servers: float | None, nobody_waited: float) -> list
         text = (
             "Where the log has no start, service counts from the moment when a server came free. "
             "Any walk to the server or pause between customers is then part of the service, so "
-            "service comes out that much too long and waits too short."
+            "service comes out that much too long and waits too short. A server who seldom "
+            "works may be missed."
         )
         notes.append(Note(text, "starts_inferred"))
     return notes

@@ -8,12 +8,15 @@ What remains is a density of three numbers, a "point": the log of the mean servi
 its cv, and a logit for the share who jump the queue.
 """
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, special
 
+from qlib._checking import overlap
+from qlib._core.checks import MISFIT
 from qlib._core.fit import Fit
 from qlib._core.tasks import checkpoint
 from qlib._inference.metropolis import Metropolis
@@ -98,10 +101,12 @@ class Posterior:
         """Drop the rivals that have no weight, and start from the best point of the best.
 
         Too few servers need many customers to jump, and too many take waits for service. So the
-        contenders lie together, and a coarse grid can close in on them.
+        contenders lie together, and a coarse grid can close in on them. Where recorded services
+        plainly overlap, that settles the fewest there can be.
         """
         tops: dict[tuple[int, str], tuple[float, np.ndarray]] = {}
-        low, high = self.servers[0], self.servers[-1]
+        high = self.servers[-1]
+        low = self.servers[bisect_left(self.servers[:-1], True, key=self._enough)]
         while True:
             grid = np.linspace(low, high, _GRID).round().astype(int).tolist()
             for servers in sorted({*grid} - {servers for servers, _ in tops}):
@@ -144,6 +149,12 @@ class Posterior:
             int(np.sum(waited & (delay >= 0))),
             _log_chance_of_delays(delay[(delay >= 0) & chosen]) - np.log(spans).sum(),
         )
+
+    def _enough(self, servers: int) -> bool:
+        """Whether this many could have given the services whose start and end are recorded."""
+        visits = self.visits
+        ends = np.where(visits.finished, visits.end, np.nan)
+        return overlap(visits.start, ends, servers, advice="", tick=visits.tick).verdict != MISFIT
 
     def _terms(self, points: np.ndarray, family: str, rivals: Sequence[int]) -> np.ndarray:
         """The log of prior times likelihood for one family, as (point, servers)."""
