@@ -12,7 +12,17 @@ from pathlib import Path
 from benchmarks.measure import Row, run_group
 from qlib.show import number
 
-PACKAGES = ("core", "logs", "modulated", "mg1", "discrete", "station", "network", "planning", "reports")
+PACKAGES = (
+    "core",
+    "logs",
+    "modulated",
+    "mg1",
+    "discrete",
+    "station",
+    "network",
+    "planning",
+    "reports",
+)
 
 
 def line(package: str, row: Row, peak: float) -> str:

@@ -1,4 +1,4 @@
-"""The figures in docs/station.md. Name "booths", "emergency" or "false_alarms" to run only those."""
+"""The figures in docs/station.md. Name booths, emergency or false_alarms to run only those."""
 
 import sys
 import warnings

@@ -13,7 +13,7 @@ from qlib._core.tasks import resolve_seed
 from qlib._queueing.laws import Law, draw
 from qlib._time.clock import Clock
 from qlib._time.windows import observation_windows
-from qlib.station._laws import FAMILIES, Bins, law_of
+from qlib.station._laws import FAMILIES, law_of
 from qlib.station._simulate import starts
 from qlib.station._visits import Visits, server_count, visits_of
 
@@ -92,7 +92,7 @@ def hidden_starts(visits: Visits, drawn: list[Station], rng: np.random.Generator
     start = np.tile(visits.start, (len(drawn), 1))
     hidden = np.isnan(visits.start)
     arrival, end, finished = visits.arrival[hidden], visits.end[hidden], visits.finished[hidden]
-    bins = Bins(visits.end - visits.arrival, visits.tick)
+    bins = visits.bins
     at_once = bins.columns(end - arrival, finished)
     teams = np.minimum([station.servers for station in drawn], visits.peak)
     for servers in np.unique(teams):

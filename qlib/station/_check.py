@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _REPLAYS = 20
 # Sizes that matter. Each is a share: of those who found no free server, of the mean service time,
 # of the number of servers, and of the customers.
-_MANY_JUMPS = 0.15
+_MANY_JUMPS = 0.1
 _WORK_CAUTION, _WORK_MISFIT = 0.03, 0.1
 _CROWDING = 0.25
 _OTHER_STAFFING = 0.15
@@ -129,7 +129,7 @@ def _order(fit: Fit, visits: Visits, typical: Station) -> Finding:
         f"With {typical.servers:,.0f} server(s), {jumped:,} of the {waited.sum():,} customers who "
         "found none free left before their turn could have come."
     )
-    few = _MANY_JUMPS / 3
+    few = _MANY_JUMPS / 2
     if jumped <= _MANY_JUMPS * waited.sum() or (
         stats.binom.sf(jumped - 1, waited.sum(), few) > SIGNIFICANCE
     ):

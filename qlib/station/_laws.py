@@ -12,7 +12,7 @@ FAMILIES = ("exponential", "gamma", "lognormal", "weibull")
 AUTO = FAMILIES[1:]
 """The families that "auto" weighs. The exponential law is a gamma and a Weibull law already."""
 
-# Each bin is this much wider than the last.
+# A bin ends this many times as far from zero as it begins, unless it is of the finest width.
 GROWTH = 1.02
 # Past this many ticks, rounding blurs a length by too little to matter.
 _BLURRED_TICKS = 16
@@ -80,13 +80,12 @@ class Bins:
     different widths under different numbers of servers.
     """
 
-    def __init__(self, stays: np.ndarray, tick: float) -> None:
-        """Cover all lengths up to the longest of `stays`, whose stamps were rounded to `tick`."""
-        least = tick or 1e-3 * np.median(stays[stays > 0])
-        steps = np.ceil(np.log(max(stays.max() / least, 1)) / np.log(GROWTH))
-        edges = GROWTH ** np.arange(steps + 2)
-        self.tick = tick
-        self.upper_edges = least * (np.unique(np.ceil(np.r_[0, edges])) + 0.5 if tick else edges)
+    def __init__(self, longest: float, tick: float, finest: float) -> None:
+        """Cover lengths up to the `longest`, in ranges of whole ticks, or else of whole `finest`."""
+        self.tick, least = tick, tick or finest
+        steps = np.ceil(np.log(max(longest / least, 1)) / np.log(GROWTH))
+        multiples = np.unique(np.ceil(np.r_[0, GROWTH ** np.arange(steps + 2)]))
+        self.upper_edges = least * (multiples + 0.5)
         self.impossible, self.certain = 2 * len(self.upper_edges), 2 * len(self.upper_edges) + 1
         self._widths = np.diff(self.upper_edges, prepend=-tick / 2)
         # A length between two rounded stamps passes an edge with the law's chance of passing a

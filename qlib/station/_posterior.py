@@ -21,7 +21,6 @@ from qlib._core.fit import Fit
 from qlib._core.tasks import checkpoint
 from qlib._inference.metropolis import Metropolis
 from qlib.station._kernels import Waiters, log_ratio
-from qlib.station._laws import Bins
 from qlib.station._prior import Laws, Prior, jump_logit, jump_share, log_chance_of
 from qlib.station._visits import Visits, server_count, visits_of
 
@@ -63,7 +62,7 @@ class Posterior:
         self.servers: Sequence[int] = (
             range(1, visits.peak + 1) if servers is None else [int(min(servers, visits.peak))]
         )
-        self.bins = Bins(visits.end - visits.arrival, visits.tick)
+        self.bins = visits.bins
         self._timed = visits.finished | visits.unfinished
         lengths = visits.end - np.fmax(visits.arrival, visits.start)
         self._at_once = self.bins.columns(lengths, visits.finished)

@@ -15,6 +15,7 @@ from qlib._core.notes import Note, as_notes
 from qlib._time.clock import Clock
 from qlib._time.windows import censored_ends, observation_windows
 from qlib.station._kernels import turns
+from qlib.station._laws import Bins
 
 _FEWEST_STAYS = 3
 
@@ -63,6 +64,18 @@ class Visits:
     def peak(self) -> int:
         """The fewest servers with which nobody would have waited."""
         return int(self.found.max()) + 1
+
+    @cached_property
+    def bins(self) -> Bins:
+        """Ranges that are fine beside a service, whatever the number of servers.
+
+        In a long queue a stay says little of that scale, but the gaps between departures do.
+        """
+        stays, gaps = self.end - self.arrival, np.diff(np.unique(self.end))
+        scale = np.median(stays[stays > 0])
+        if len(gaps):
+            scale = min(scale, 10 * np.median(gaps))
+        return Bins(stays.max(), self.tick, finest=scale / 300)
 
     def turns(self, servers: float) -> np.ndarray:
         """When a server came free for each customer, with this many servers."""

@@ -10,7 +10,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::qlib.QlibWarning")  # the chain
 
 
 def figures(log, seed):
-    found = stays.analyse(log, seed=seed).key_figures()
+    found = stays.analyse(log, draws=200, seed=seed).key_figures()
     return {name: as_figure(name, given) for name, given in found.items()}
 
 
@@ -35,7 +35,7 @@ def test_the_key_figures_move_with_the_data_and_not_with_the_seed():
 def test_a_ward_gets_its_beds_for_the_week_ahead():
     log = station.simulate(3, stats.gamma(2, scale=3), "infinite", 1500, seed=1)
     log = log[["arrival", "end"]].apply(pd.to_timedelta, unit="h") + pd.Timestamp("2030-01-07")
-    found = stays.analyse(log)
+    found = stays.analyse(log, draws=200)
     assert found.bounded_below and found.histories.attrs["unit"] == "hour"
     assert found.present.sizes["time"] == 168
     beds = found.present.mean("time")

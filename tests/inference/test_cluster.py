@@ -68,7 +68,9 @@ def test_comparison_gives_the_local_table(client, log):
     pd.testing.assert_frame_equal(remote, modulated.compare(log, [1, 2], seed=3), check_exact=True)
 
 
-@pytest.mark.parametrize("package", ["modulated", "mg1", "discrete", "network", "planning"])
+@pytest.mark.parametrize(
+    "package", ["modulated", "mg1", "discrete", "station", "network", "planning"]
+)
 def test_calibration_gives_the_local_ranks(client, package):
     name = next(name for name in qlib.calibration.samplers() if name.startswith(package))
     local = calibrate(name, 4, seed=1)

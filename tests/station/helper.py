@@ -10,7 +10,9 @@ SERVICE = stats.gamma(3, scale=1 / 3)
 
 def stays(servers, customers, rate=None, seed=1, **options):
     """Arrivals and ends alone, with a mean service of 1, and by default a load of 0.85."""
-    log = station.simulate(rate or 0.85 * servers, SERVICE, servers, customers, seed=seed, **options)
+    log = station.simulate(
+        rate or 0.85 * servers, SERVICE, servers, customers, seed=seed, **options
+    )
     return log[["arrival", "end"]]
 
 

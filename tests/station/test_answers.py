@@ -5,7 +5,6 @@ from scipy import stats
 
 import qlib
 from qlib import QlibError, planning, station
-
 from tests.station.helper import SERVICE, quick, stays
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")

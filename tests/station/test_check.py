@@ -6,7 +6,6 @@ from scipy import stats
 
 import qlib
 from qlib import station
-
 from tests.station.helper import SERVICE, codes, near, quick, stays
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlib.QlibWarning")  # the chains are short

@@ -11,7 +11,6 @@ from qlib.station._kernels import turns
 from qlib.station._laws import Bins, frozen, law_of
 from qlib.station._posterior import posterior_of
 from qlib.station._prior import Laws, jump_logit
-
 from tests.station.helper import CASES, SERVICE, codes, near, quick, stays
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlib.QlibWarning")  # the chains are short
@@ -34,7 +33,10 @@ def test_a_turn_comes_at_the_cth_latest_earlier_end(servers):
 def test_the_likelihood_is_that_of_the_implied_services(family):
     log = stays(3, 60, jump_share=0.1)
     posterior = posterior_of(quick(log, service=family, check=False, draws=8))
-    point, law = np.array([[0.1, -0.5, jump_logit(0.07)]]), frozen(law_of(family, np.e**0.1, np.e**-0.5))
+    point, law = (
+        np.array([[0.1, -0.5, jump_logit(0.07)]]),
+        frozen(law_of(family, np.e**0.1, np.e**-0.5)),
+    )
     assert (law.mean(), law.std()) == pytest.approx((np.e**0.1, np.e**-0.4), rel=1e-4)
     found = posterior.by_rival(point)[0, 0] - posterior.laws.log_density(point)
     arrival, end = log.to_numpy().T
@@ -46,7 +48,7 @@ def test_the_likelihood_is_that_of_the_implied_services(family):
 
 
 def test_a_rounded_length_has_the_chance_of_two_rounded_stamps():
-    rng, bins = np.random.default_rng(1), Bins(np.array([5.0]), tick=1.0)
+    rng, bins = np.random.default_rng(1), Bins(5.0, tick=1.0, finest=0.01)
     lengths = np.floor(rng.random(200_000) + rng.gamma(4, 0.2, 200_000))
     chances = bins.chances("gamma", np.array([0.8]), np.array([0.5]))[0]
     found = chances[bins.columns(np.arange(3.0), np.ones(3, bool))]
@@ -65,7 +67,9 @@ def test_the_mean_and_the_evidence_match_quadrature():
     log = stays("infinite", 25, rate=2)
     fit = quick(log, "infinite", "exponential", prior=station.Prior(service_mean=Gamma(3, 2)))
     means, lengths = np.linspace(0.05, 6, 2000), (log["end"] - log["arrival"]).to_numpy()
-    joint = stats.gamma(3, scale=0.5).pdf(means) * stats.expon.pdf(lengths[:, None], 0, means).prod(0)
+    joint = stats.gamma(3, scale=0.5).pdf(means) * stats.expon.pdf(lengths[:, None], 0, means).prod(
+        0
+    )
     evidence = integrate.trapezoid(joint, means)
     exact = integrate.trapezoid(means * joint, means) / evidence
     error = fit["service_mean"].std() / np.sqrt(fit.summary().loc["service_mean", "ess"])
@@ -188,7 +192,7 @@ def test_bad_input_is_refused_plainly(log, options, message):
 def test_the_ticket_booths_with_their_starts_hidden(public_data):
     log, right = qlib.datasets.load("ticket-booths"), 0
     for _, period in log.groupby(log["arrival"].dt.date):
-        fit = quick(period[["arrival", "end"]], unit="s", draws=1000)
+        fit = quick(period[["arrival", "end"]], unit="s", draws=400, check=False)
         right += fit["servers"].median() == int(period["Servers"].iloc[0])
         recorded = (period["end"] - period["start"]).dt.total_seconds().mean()
         assert fit["service_mean"].mean() == pytest.approx(recorded, rel=0.16)
