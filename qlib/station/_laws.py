@@ -81,7 +81,7 @@ class Bins:
     """
 
     def __init__(self, longest: float, tick: float, finest: float) -> None:
-        """Cover lengths up to the `longest`, in ranges of whole ticks, or else of whole `finest`."""
+        """Cover lengths up to the `longest`, in multiples of the tick, or else of `finest`."""
         self.tick, least = tick, tick or finest
         steps = np.ceil(np.log(max(longest / least, 1)) / np.log(GROWTH))
         multiples = np.unique(np.ceil(np.r_[0, GROWTH ** np.arange(steps + 2)]))
