@@ -1,7 +1,9 @@
-"""Reading logs: a million rows in a few seconds, and ten million in ten times that."""
+"""Reading logs: a million rows or events in a few seconds, and ten million in ten times that."""
 
 import tempfile
 from collections.abc import Iterator
+from functools import partial, reduce
+from operator import add
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +40,43 @@ def write_log(path: Path, calls: int, *, export: bool = False) -> Path:
     return path
 
 
+def write_events(path: Path, events: int) -> Path:
+    """Simulated calls as an Asterisk queue_log, with three events each, in order of time."""
+    rng, calls = np.random.default_rng(1), events // 3
+    arrival = 1_704_067_200 + np.sort(rng.integers(0, 3 * calls, calls))
+    lengths = rng.exponential([[30], [180]], (2, calls)).astype(int)
+    times = np.vstack([arrival, arrival + lengths.cumsum(axis=0)]).ravel()
+    words = np.repeat(["ENTERQUEUE", "CONNECT", "COMPLETEAGENT"], calls)
+    table = {"time": times, "call": np.tile(np.arange(calls), 3), "queue": "help", "agent": "SIP/7"}
+    log = pd.DataFrame(table | {"event": words, "data": 1}).sort_values("time", kind="stable")
+    log.to_csv(path, sep="|", header=False, index=False)
+    return path
+
+
+def write_steps(path: Path, events: int) -> Path:
+    """Simulated cases of five steps, each with a start and a completion, as CSV, JSON or XES."""
+    rng, cases = np.random.default_rng(1), events // 10
+    seconds = 60 * np.arange(cases)[:, None] + rng.integers(1, 900, (cases, 10)).cumsum(axis=1)
+    log = pd.DataFrame(
+        {
+            "case:concept:name": np.repeat(np.arange(cases), 10),
+            "concept:name": np.tile(np.repeat(["Cut", "Drill", "Grind", "Test", "Pack"], 2), cases),
+            "lifecycle:transition": np.tile(["start", "complete"], 5 * cases),
+            "time:timestamp": (np.datetime64("2024-01-01T00:00:00") + seconds.ravel()).astype(str),
+        }
+    )
+    if path.suffix == ".csv":
+        log.to_csv(path, index=False)
+    elif path.suffix == ".jsonl":
+        log.to_json(path, orient="records", lines=True)
+    else:
+        parts = (f'<string key="{key}" value="' + log[key] + '"/>' for key in log.columns[1:])
+        rows = reduce(add, parts, "<event>") + "</event>\n"
+        traces = ("".join(trace) for trace in rows.to_numpy().reshape(cases, 10))
+        path.write_text("<log><trace>" + "</trace><trace>".join(traces) + "</trace></log>")
+    return path
+
+
 def _by_pandas(path: Path) -> pd.DataFrame:
     return pd.read_csv(path, parse_dates=["arrival", "start", "end"])
 
@@ -67,4 +106,16 @@ def ten_million_rows() -> Iterator[Row]:
         yield Row("Cost of ten million calls over that of one million", ten / one, "×", at_most=15)
 
 
-GROUPS = [million_rows, ten_million_rows]
+def million_events() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        few, many = (write_events(Path(folder, f"{n}.log"), n) for n in (MILLION // 4, MILLION))
+        quarter, whole = (seconds(partial(qlib.read_log, file), 2) for file in (few, many))
+        yield Row("Fold a million events of a queue_log into calls", whole, "s", at_most=5)
+        yield Row("Cost of those over that of a quarter million", whole / quarter, "×", at_most=6)
+        for kind, suffix, most in (("CSV", "csv", 5), ("JSON", "jsonl", 10), ("XES", "xes", 15)):
+            file = write_steps(Path(folder, f"steps.{suffix}"), MILLION)
+            cost = seconds(partial(qlib.read_steps, file), 1)
+            yield Row(f"Pair a million events in {kind} into steps", cost, "s", at_most=most)
+
+
+GROUPS = [million_rows, million_events, ten_million_rows]

@@ -11,9 +11,9 @@ _FOREIGN = {
     "interval": "intervall intervalo intervalle intervallo tranche franja",
     "duration": "dauer duur duree duracion duracao durata",
     "arrival": "ankunft ankunftszeit eingang aankomst aankomsttijd arrivee llegada entrada chegada "
-    "arrivo ingreso",
+    "arrivo ingreso entree",
     "start": "beginn anfang startzeit starttijd debut inicio inizio",
-    "end": "ende endzeit einde eindtijd fin fim fine termino",
+    "end": "ende endzeit einde eindtijd fin fim fine termino raccroche",
     "departure": "abgang vertrek vertrektijd sortie salida saida uscita",
     "wait": "wachten attente espera attesa",
     "wait time": "wartezeit wartedauer wachttijd",

@@ -63,9 +63,12 @@ _KINDS = {
     "ring": f"ring(ing)?{_LONG}?",
     "patience": "(time|wait)(to|before|until)abandon(ment)?|abandon(ed)?(wait(time)?|duration)",
     "service": f"{_SERVICE.replace('talk|', '')}{_LONG}?|handle{_LONG}?|timeinservice",
-    "talk": f"(talk|talking|talked|conversation){_LONG}?|billsec",
+    "talk": f"(talk|talking|talked|conversation){_LONG}?|billsec|(duration|time)incall",
+    "menu": f"(total)?(ivr|menu){_LONG}|timein(ivr|menu)",
+    "work": f"work{_LONG}",
     "hold": f"{_OVER}(agent|customer)?(on)?(hold|held){_LONG}?|timeonhold",
-    "wrap": f"{_OVER}(wrap(up)?|acw|after(call|contact)(work)?|postcall(work)?){_LONG}?",
+    "wrap": f"{_OVER}(wrap(up)?|acw|after(call|contact)(work)?"
+    f"|post(call(work)?|processing)){_LONG}?",
     "duration": f"{_WHO}(duration|dur)|calllength",
     "response": f"(response|resp|sojourn|stay|elapsed|turnaround|latency){_LONG}?|los|lengthofstay"
     "|timetaken|timeinsystem|(total|system|residence)(time|duration)",
@@ -76,27 +79,31 @@ _KINDS = {
     "total_talk": f"(total|sum)(talk|acd|conversation){_LONG}?",
     "count": "((number|num|no|n|total)(of)?)?(calls|arrivals|contacts|visits|customers|patients"
     "|requests)(offered|received)?|offered(calls|contacts)?|(call|arrival)?(counts?|volume)"
-    f"|{_NUMBER_OF}({_OFFERED}{_CALLS}|{_CALLS}{_OFFERED}|attendances?|admissions)|totaloffered",
-    "served_count": f"{_NUMBER_OF}{_CALLS}?(answered|handled|served|acd){_CALLS}?(count)?",
+    f"|{_NUMBER_OF}({_OFFERED}{_CALLS}|{_CALLS}{_OFFERED}|attendances?|admissions)|totaloffered"
+    "|nco|actual(calls|volume)",
+    "served_count": f"{_NUMBER_OF}{_CALLS}?(answered|ans|handled|served|acd){_CALLS}?(count)?|nch",
     "abandoned_count": f"{_NUMBER_OF}{_CALLS}?"
-    f"(aban|abn|aband|abandon(ed|s)?|missed|lost|unanswered){_CALLS}?(count)?",
+    f"(aban|abn|abd|aband|abandon(ed|s)?|missed|lost|unanswered){_CALLS}?(count)?",
     "outcome": f"{_WHO}(final|completion)?(outcome|status|result|disposition)",
     "served": f"(is|was)?{_WHO}(served|answered|handled|connected)(flag|yn)?",
     "abandoned": f"(is|was)?{_WHO}(abandon|abandoned|reneged|missed|lost|hungup|lwbs)"
     "(inqueue)?(flag|yn)?",
     "id": f"{_WHO}(id|uid|uuid|ref)|(call|ticket|visit|order)(no|number)?|uniqueid|customer"
-    f"|(patient|customer|client|entity|user|person|item|stay|encounter|incident){_ID}|patient",
+    f"|(patient|customer|client|entity|user|person|item|stay|encounter|incident){_ID}|patient"
+    f"|(hadm|admission|lot){_ID}|order|job|lot",
     "call_id": f"(call|conversation|interaction|contact|linked|unique){_ID}|callsid",
     "case_id": f"(case|trace|processinstance)({_ID}|name|conceptname)?",
-    "activity": "activity(name|label)?|conceptname|(process)?step(name)?|stage|operation|taskname",
-    "station": "(work)?station(name|id)?|task|node|ward|careunit|department|workcent(er|re)",
+    "activity": "activity(name|label|id)?|conceptname|process|(process)?step(name)?|stage"
+    "|operation|taskname",
+    "station": "(work)?station(name|id)?|task|node|ward|careunit|department|workcent(er|re)"
+    "|machine(name|id|group)?",
     "event": "event(name|type)?|action|state|transition",
     "lifecycle": "lifecycle(transition)?",
     "resource": "(org)?resource(name|id)?|(worker|operator|employee|agent|server|machine)"
     "(name|id)?",
     "queue": "(queue|skill|split|splitskill|csq|huntgroup|skillgroup|skillset)(names?)?",
     "period": f"(session|(observation)period){_ID}?",
-    "direction": f"{_WHO}direction|calltype|typeofcall|inout",
+    "direction": f"{_WHO}direction|dir|calltype|typeofcall|inout|(is)?(in|out)(bound|going|coming)",
 }
 _PATTERNS = {kind: re.compile(pattern) for kind, pattern in _KINDS.items()}
 _LAYOUT = re.compile(r"\b(h?h:mm(:ss)?|mm?:ss|[dmy]{1,4}([-/.][dmy]{1,4}){2})\b", re.IGNORECASE)
@@ -111,6 +118,11 @@ def _words(heading: Any) -> list[str]:
 def key(heading: Any) -> str:
     """A heading without its letter case, spacing and punctuation."""
     return "".join(_words(heading))
+
+
+def is_handling(heading: Any) -> bool:
+    """Whether a heading speaks of the whole handling of a call, and not of talk alone."""
+    return bool(re.search(r"handl|\baht\b", english(heading)))
 
 
 def is_hour(heading: Any) -> bool:

@@ -69,6 +69,32 @@ def test_web_server(public_data):
         qlib.read_log(public_data / "web-server/host1_CPU_UTILIZATION.csv")
 
 
+@pytest.mark.parametrize(
+    ("file", "rows", "total"),
+    [("us-bank/calls.csv", 16_900, 3_230_996), ("emergency-hourly/arrivals.csv", 34_321, 506_832)],
+)
+def test_counts(public_data, file, rows, total):
+    log = qlib.read_log(public_data / file)
+    assert (len(log), log["count"].sum()) == (rows, total)
+
+
+def test_clinic(public_data):
+    log = qlib.read_log(public_data / "clinic/consultations.csv")
+    assert (len(log), log["period"].nunique(), log["arrival"].count()) == (3_255, 190, 0)
+    assert round(mean_seconds(log["end"] - log["start"]), 1) == 805.4
+
+
+def test_factory(public_data):
+    file = public_data / "factory/steps.csv"
+    steps, cases = qlib.read_steps(file), qlib.read_log(file)
+    assert steps[["task", "station", "resource"]].nunique().tolist() == [225, 24, 46]
+    assert (len(steps), round(mean_seconds(steps["end"] - steps["start"]) / 3600, 2)) == (
+        4503,
+        3.05,
+    )
+    assert round(mean_seconds(cases["end"] - cases["arrival"]) / 86_400, 1) == 20.6
+
+
 def test_bottleneck(public_data):
     tasks = qlib.read_log(public_data / "bottleneck/tasks.csv")
     assert (len(tasks), tasks["run"].max(), tasks.attrs["resolution"]) == (1_281, 500, 0)

@@ -24,7 +24,7 @@ ROLES = (*STAMPS, "entry", *OUTCOMES, *DATES, *DURATIONS, "count", *LABELS, *GRO
 _ALIASES = {"talk": "service", "begin": "start", "stamp": "arrival", "interval": "arrival"}
 _ALIASES |= {"ring": "wait", "registration": "arrival", "mean_talk": "handling_time"}
 _ALIASES |= {"case_id": "id", "call_id": "id", "activity": "station"}
-_LENGTHS = (*DURATIONS, "talk", "duration", "mean_talk", "total_talk", "total_handling")
+_LENGTHS = (*DURATIONS, "talk", "duration", "mean_talk", "total_talk", "total_handling", "work")
 _CONTENTS = {
     **dict.fromkeys(
         [*STAMPS, "begin", "stamp", "interval", "interval_end", "registration"],

@@ -54,6 +54,11 @@ def holds_gaps(column: pd.Series, options: Options) -> bool:
     return not (in_order or values.median() > 1e8 or 0 < values.std() < values.mean() / 500)
 
 
+def holds_unix_times(column: pd.Series) -> bool:
+    """Whether the cells look like seconds or milliseconds since 1970."""
+    return matches(_cells.sample(column), r"^1\d{9}(\d{3}|\.\d+)?$")
+
+
 def names_events(column: pd.Series) -> bool:
     """Whether the cells say "arrival" and "departure", as in a log with a row for each event."""
     kinds = {kind for cell in set(_cells.sample(column)) for kind in _names.kinds(cell)}

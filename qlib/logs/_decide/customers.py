@@ -11,6 +11,8 @@ from qlib.logs._names import DATES, STAMPS
 from qlib.logs._options import Options
 from qlib.logs._parse import cells as _cells
 
+_LENGTH = re.compile(r"\b(duration|length|talk|handle|secs?|seconds|mins?|minutes)\b")
+
 
 def cast_customers(cast: Casting, file: str, options: Options) -> None:
     """Headings such as "Start", "Time" and "Duration" take the parts that the rest leave open."""
@@ -34,6 +36,9 @@ def cast_customers(cast: Casting, file: str, options: Options) -> None:
             _settle_lone_time(cast, options)
     _cast_abandonment(cast)
     _cast_hold_and_wrap(cast)
+    if cast.has("wait") and {"begin", "stamp"} & {*_names.kinds(cast.roles.get("arrival", ""))}:
+        cast.take("menu")
+    _check_no_service_unread(cast)
     if cast.has("end_date", "response") and not cast.has(*STAMPS):
         cast.recast("date", "arrival")
         cast.recast("end_date", "end")
@@ -115,7 +120,9 @@ def _cast_outcomes(cast: Casting, options: Options) -> None:
 
 
 def _are_outcomes(words: set[str]) -> bool:
-    plainly_left = any(_names.english(word).startswith("aband") for word in words)
+    plainly_left = any(
+        re.match("aband|missed|unanswered|no answer", _names.english(word)) for word in words
+    )
     return plainly_left or {SERVED, ABANDONED} <= set(map(meaning, words))
 
 
@@ -124,36 +131,59 @@ def _cast_durations(cast: Casting) -> None:
         cast.take("wait", "wait", *(() if cast.has("ring") else ("ring",)))
         cast.recast("ring", "wait")
     cast.take("service", "service", "total_handling", "talk", "total_talk")
-    if not cast.has("wait", "start") and _hold_is_the_wait(cast):
+    if not cast.has("wait", "start") and _often_alone(cast, "hold", "service") > 0.5:
+        # Time on hold is the queue itself, if callers who never talked spent time there.
         cast.take("wait", "hold")
+    if _often_alone(cast, "ring", "wait") > 0.2:
+        # Calls that rang without any wait show that the wait leaves out the ringing.
+        cast.take("ring")
     if cast.has("wait", "start"):
         cast.take("service", "handling_time", "mean_talk", "duration")
     if not (cast.has("arrival") and cast.has("end")):
         cast.take("response", "response", *(() if cast.has("wait", "start") else ("duration",)))
 
 
-def _hold_is_the_wait(cast: Casting) -> bool:
-    """Time on hold is the queue itself if callers who never talked spent time there."""
-    if "hold" not in cast.found or not cast.has("service"):
-        return False
-    held, talked = (
+def _often_alone(cast: Casting, kind: str, role: str) -> float:
+    """Of the rows with no time in `role`, the share that have some in a column of this kind."""
+    names = [name for name in cast.found.get(kind, []) if name in cast.free]
+    if not names or not cast.has(role):
+        return 0.0
+    some, other = (
         cast.cells[name].iloc[:20_000].astype("string").str.contains("[1-9]", na=False)
-        for name in (cast.found["hold"][0], cast.roles["service"])
+        for name in (names[0], cast.roles[role])
     )
-    return bool((held & ~talked).sum() > (~talked).sum() / 2)
+    return float((some & ~other).sum() / max((~other).sum(), 1))
 
 
 def _cast_hold_and_wrap(cast: Casting) -> None:
     """Handling time is talk, hold and wrap-up; a column of handling time has all three already."""
-    service = _names.kinds(cast.roles.get("service", ""))
-    if re.search("handl|aht", _names.key(cast.roles.get("service", ""))):
+    stamped = cast.has("start") and cast.has("end")
+    service = cast.roles.get("service") or spare_durations(cast).get("service", "")
+    if _names.is_handling(service):
         return
+    talks = not {"talk", "mean_talk", "total_talk"}.isdisjoint(_names.kinds(service))
     if cast.has("service") or (cast.has("end") and cast.has("start", "wait")):
-        cast.take("wrap")
-    if not {"talk", "mean_talk", "total_talk"}.isdisjoint(service) and not (
-        cast.has("start") and cast.has("end")
-    ):
+        cast.take("wrap", "wrap", *(["work"] if talks else []))
+    if talks and not stamped:
         cast.take("hold")
+    elif talks and cast.has("wrap"):
+        # The talk time shows whether the stamps take in the wrap-up.
+        cast.offer("service", [service])
+
+
+def _check_no_service_unread(cast: Casting) -> None:
+    """Services of unknown length are taken only from a file with no column that could be them."""
+    if not cast.has("wait") or cast.has("service", "end", "response") or "service" in cast.given:
+        return
+    lengths = [
+        name for name in cast.holding("number", "clock") if _LENGTH.search(_names.english(name))
+    ]
+    if lengths and cast.has(*OUTCOMES):
+        raise QlibError(
+            f"The log has waits, but no service time or end. If {lengths[0]!r} is the time with an "
+            f'agent, give columns="service:{lengths[0]}". If the log has none, give '
+            'columns="service:none".'
+        )
 
 
 def _cast_abandonment(cast: Casting) -> None:
@@ -201,8 +231,17 @@ def _refuse_events(cast: Casting) -> None:
 def _note_unread(cast: Casting, options: Options) -> None:
     """Point to times under an unknown heading, when the log lacks something that they could be."""
     if cast.has("arrival") and cast.has("start", "wait"):
-        return
-    if unread := cast.holding("stamp", "clock"):
+        if "talk" not in _names.kinds(cast.roles.get("service", "")):
+            return
+        unknown = [name for name in cast.holding("clock") if not _names.kinds(name)]
+        if unknown := [name for name in unknown if "total" not in _names.english(name)]:
+            options.note(
+                f"The times in {listing(cast.cells[unknown])} were not used. If they are holds or "
+                f'wrap-up, which keep an agent busy, say so, as in columns="wrap:{unknown[0]}".',
+                "unused_columns",
+                "caution",
+            )
+    elif unread := cast.holding("stamp", "clock"):
         options.note(
             f"The times in {listing(cast.cells[unread])} were not used. If they are arrivals, "
             f'starts of service or waits, say so, as in columns="start:{unread[0]}".',

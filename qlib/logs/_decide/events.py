@@ -1,5 +1,6 @@
 """Whether each row is an event or a step of a case, and the parts of such a table's columns."""
 
+import re
 from collections.abc import Sequence
 from itertools import product
 
@@ -8,14 +9,23 @@ import numpy as np
 from qlib._core.errors import QlibError
 from qlib.logs import _names
 from qlib.logs._decide.columns import Casting, listing
-from qlib.logs._decide.content import matches, names_events, numbered
-from qlib.logs._decide.outcomes import ABANDONS, ARRIVES, ENDS, STARTS, event_meanings, word_key
+from qlib.logs._decide.content import holds_unix_times, names_events, numbered
+from qlib.logs._decide.outcomes import (
+    ABANDONED,
+    ABANDONS,
+    ARRIVES,
+    ENDS,
+    SERVED,
+    STARTS,
+    event_meanings,
+    meaning,
+    word_key,
+)
 from qlib.logs._options import Options
 from qlib.logs._parse import cells as _cells
 
 _EVIDENCE_ROWS = 10_000
 _MOST_COLUMNS = 12
-_UNIX_TIME = r"^1\d{9}(\d{3}|\.\d+)?$"
 _IDS = ("case_id", "call_id", "id")
 _LABEL = ("word", "number", "other", "flag")
 
@@ -119,8 +129,7 @@ def _cast_whose(cast: Casting, what: str, options: Options) -> None:
 def _cast_only_time(cast: Casting, role: str) -> None:
     """Under an unknown heading, the one column of stamps is when each thing happened."""
     times = cast.holding("stamp") or cast.holding("clock") or cast.holding("date")
-    samples = {name: _cells.sample(cast.cells[name]) for name in cast.holding("number")}
-    times = times or [name for name in samples if matches(samples[name], _UNIX_TIME)]
+    times = times or [name for name in cast.free if holds_unix_times(cast.cells[name])]
     if len(times) == 1:
         cast.offer(role, times)
         cast.offer("date", cast.holding("date") if cast.contents[times[0]] == "clock" else [])
@@ -153,7 +162,14 @@ def _activities(cast: Casting) -> list[str]:
     # Of "event_type" and "event", the one with more words is the finer account.
     finest = sorted(cast.headed("event"), key=lambda name: -len(_words(cast, name)))
     names = list(dict.fromkeys([*cast.headed("activity"), *finest, *names]))
-    return [name for name in names if cast.contents[name] in _LABEL]
+    return [
+        name for name in names if cast.contents[name] in _LABEL and not _are_endings(cast, name)
+    ]
+
+
+def _are_endings(cast: Casting, name: str) -> bool:
+    """Callers who hang up and then ring again are in order too, but each call is a customer."""
+    return {SERVED, ABANDONED} == {meaning(word) for word in _words(cast, name)[:20]}
 
 
 def _words(cast: Casting, name: str) -> list[str]:
@@ -213,8 +229,12 @@ def _by_order(
     if len(cast.cells.columns) < 3 or len(cast.cells) < 12:
         return None
     measures = {n for kind, names in cast.found.items() for n in names if kind != "outcome"}
-    measures |= {*ruled_out, *cast.headed("resource")}
+    measures |= set(ruled_out)
     words = [name for name in cast.holding("word", "other") if name not in measures]
+    words = [name for name in words if not _are_endings(cast, name)]
+    if cast.headed(*_IDS):
+        # Events may be numbered, but so is much else; these count only beside a plain identifier.
+        words += [name for name in cast.holding("number") if re.search("(?i)code|type", name)]
     words = [cast.roles[role] for role in ("event", "station") if role in cast.roles] or words
     if not words:
         return None
@@ -226,7 +246,13 @@ def _by_order(
     labels = [name for name in labels if 5 <= codes[name].max() + 1 <= 0.7 * rows]
     words = [name for name in words if 2 <= codes[name].max() + 1 <= min(200, rows / 3)]
     scores = {
-        (who, what): (_says_events(cast, what, options), who in ids, score, codes[what].max())
+        (who, what): (
+            _says_events(cast, what, options),
+            who in ids,
+            what not in cast.headed("resource"),
+            score,
+            codes[what].max(),
+        )
         for who, what in product(labels, words)
         if who != what and (score := _order(codes[who], codes[what], least=6))
     }

@@ -1,5 +1,7 @@
 """The columns that divide a log: into queues, into periods of observation, and by direction."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -11,8 +13,8 @@ from qlib.logs._parse import cells as _cells
 from qlib.logs._parse.dates import HOUR
 from qlib.logs._parse.stamps import read_stamps
 
-OUTBOUND = r"(out|outbound|outgoing|outward|internal|dialled|dialed)\b.*"
-INBOUND = r"(in|inbound|incoming|inward)\b.*"
+OUTBOUND = r"(o|out|outbound|outgoing|outward|internal|dialled|dialed)\b.*"
+INBOUND = r"(i|in|inbound|incoming|inward)\b.*"
 
 _MOST_QUEUES = 500
 
@@ -27,6 +29,11 @@ def cast_groups(cast: Casting, row: str, options: Options) -> None:
         del cast.roles["queue"]
     cast.offer("period", _periods(cast, options))
     cast.offer("direction", [name for name in cast.holding("word") if _tells_direction(cast, name)])
+    if row != "interval":
+        flags = [name for name in cast.headed("direction") if cast.contents[name] == "flag"]
+        cast.offer(
+            "direction", [name for name in flags if re.search("bound|ing$", _names.key(name))]
+        )
 
 
 def _names_queues(cast: Casting, name: str, row: str) -> bool:

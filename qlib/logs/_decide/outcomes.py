@@ -1,5 +1,6 @@
 """The words that logs use for how a visit ended, and for the events along the way."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,7 +24,7 @@ FLAGS = {
 }
 _USUAL = {
     SERVED: "served serviced answered answer agent handled completed complete connected done "
-    "finished seen treated discharged admitted",
+    "finished seen treated discharged admitted accepted",
     ABANDONED: "abandoned abandon aband abandonment abandonedinqueue hang hangup hungup reneged "
     "renege missed unanswered noanswer notanswered noanswered lost gaveup lwbs "
     "leftwithoutbeingseen",
@@ -113,7 +114,10 @@ def _usual_event(word: str) -> int | None:
     plain = _names.english(word).replace(" ", "").removeprefix("call")
     if plain in _EVENT_WORDS:
         return EVENTS.index(_EVENT_WORDS[plain])
-    return next((_EVENT_KINDS[k] for k in _names.kinds(word) if k in _EVENT_KINDS), None)
+    # The words for who it happened to say nothing more, as in QueueCallerJoin.
+    bare = re.sub("^(queue )?(caller|agent) ", "", _names.english(word))
+    kinds = (*_names.kinds(word), *_names.kinds(bare))
+    return next((_EVENT_KINDS[kind] for kind in kinds if kind in _EVENT_KINDS), None)
 
 
 def _stated(stated: Mapping[Any, str], meanings: tuple[str, ...]) -> dict[str, int]:

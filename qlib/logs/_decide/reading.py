@@ -9,6 +9,7 @@ import pandas as pd
 from qlib._core.errors import QlibError
 from qlib.logs import _names
 from qlib.logs._decide.columns import Casting, Roles, find, listing
+from qlib.logs._decide.content import content
 from qlib.logs._decide.customers import cast_customers, cast_stated_outcome, spare_durations
 from qlib.logs._decide.events import cast_events, cast_steps, events_by_order, events_or_steps
 from qlib.logs._decide.groups import cast_groups
@@ -38,6 +39,7 @@ def decide(table: Table, options: Options, row: str = "") -> tuple[Table, Readin
     The layout's units and words are added to `options`. `row` is what a caller needs a row to be.
     """
     table, layout = _with_layout(table, options)
+    table = _with_whole_dates(table)
     _adopt(layout, options)
     cast = Casting(table.cells, layout, options)
     row = row or layout.row
@@ -95,6 +97,16 @@ def _with_fields(table: Table, layout: Layout) -> Table:
     return table._replace(
         cells=table.cells.rename(columns=names), extra=table.extra.rename(columns=names)
     )
+
+
+def _with_whole_dates(table: Table) -> Table:
+    """A table whose only dates are a year, a month and a day, with a column that joins them."""
+    names = [find(table.cells, [part]) for part in ("year", "month", "day")]
+    others = (content(table.cells[name]) for name in table.cells if name not in names)
+    if None in names or "date" in table.cells or not {"date", "stamp"}.isdisjoint(others):
+        return table
+    year, month, day = (table.cells[name].astype("string").str.strip() for name in names)
+    return table._replace(cells=table.cells.assign(date=year + "-" + month + "-" + day))
 
 
 def _evidence(cells: pd.DataFrame, layout: Layout) -> int:

@@ -6,9 +6,9 @@ import pandas as pd
 from qlib.logs import _names
 from qlib.logs._decide.columns import Roles, find
 from qlib.logs._decide.content import numbered
-from qlib.logs._decide.intervals import openings
 from qlib.logs._decide.outcomes import BLANK
 from qlib.logs._decide.reading import Reading
+from qlib.logs._decide.spacing import openings
 from qlib.logs._fold.aside import Faults
 from qlib.logs._fold.customers import NOT_INBOUND
 from qlib.logs._fold.durations import read_durations, read_lengths

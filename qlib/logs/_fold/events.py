@@ -73,10 +73,11 @@ def _events(column: pd.Series, reading: Reading, faults: Faults, options: Option
     unknown = np.array([code is None for code in meanings] + [False])[positions] & faults.kept
     if unknown.any() and not usual:
         strange = [words[position][:40] for position in pd.unique(positions[unknown])[:12]]
+        example = "ignore" if ARRIVES in meanings else "arrival"
         raise QlibError(
             f"Each row is an event, but {', '.join(map(repr, strange))} in column {column.name!r} "
             "is not known. Say whether each means arrival, start (of service), end, abandoned or "
-            f'ignore, as in outcomes="{strange[0]}:ignore". If the rows are the steps of a case, '
+            f'ignore, as in outcomes="{strange[0]}:{example}". If the rows are steps of a case, '
             'give layout="step".'
         )
     if ARRIVES not in meanings:

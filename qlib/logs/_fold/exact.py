@@ -1,10 +1,13 @@
 """Where a log has both stamps and the durations between them, which to believe."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from qlib._core.errors import QlibError
 from qlib._time.units import UNITS
+from qlib.logs import _names
 from qlib.logs._decide.outcomes import ABANDONED, SERVED
 from qlib.logs._decide.reading import Reading
 from qlib.logs._fold.durations import read_lengths
@@ -38,6 +41,8 @@ def prefer_durations(
         exact = _finer(cells, reading, lengths, visits, step, options)
         if line.times.keys() == {"arrival", "end"} and _stamps_hold_more(lengths, visits):
             exact = {role: lengths[role] for role in ("wait", "service")}
+        if "start" in line.times:
+            exact |= _handling(cells, reading, visits, options)
     if "wait" in exact:
         joined = arrival + exact["wait"]
         start = np.where(np.isnan(start + joined), start, joined)
@@ -48,9 +53,9 @@ def prefer_durations(
         end = np.where(served & (start + exact["service"] >= start), start + exact["service"], end)
     elif "response" in exact:
         end = np.where(np.isnan(end + exact["response"]), end, arrival + exact["response"])
-    if "wrap" in lengths and not _ends_after_wrap_up(cells, reading, line, lengths, options):
+    if "wrap" in lengths and not _ends_after_wrap_up(reading, line, lengths):
         end = end + np.where(served, np.nan_to_num(lengths["wrap"]), 0)
-    _drop_unused_stamps(reading, exact, visits)
+    _drop_unused(reading, line, exact, visits)
     return Visits(arrival, start, end, outcome)
 
 
@@ -84,30 +89,26 @@ def _finer(
         if role in lengths and step >= _MINUTE and _refines(lengths[role], spans[role], step):
             exact[role] = lengths[role]
         elif role in reading.spare and not (role == "response" and np.isfinite(start).any()):
-            column = cells[reading.spare[role]]
-            scale = _refining_scale(column.iloc[:_EVIDENCE_ROWS], spans[role], step, options)
-            if scale:
-                values = np.round(read_lengths(column, options)[0].values * scale)
-                # One that belies its own stamps is a slip, and the stamps stand.
-                exact[role] = np.where(
-                    (values >= 0) & (abs(values - spans[role]) <= 2 * step), values, np.nan
-                )
-                reading.roles[role] = reading.spare[role]
+            for scale, values in _readings(cells[reading.spare[role]], options):
+                # Minutes to two decimals are no better than stamps to the second.
+                if (step >= _MINUTE or scale <= SECOND) and _refines(values, spans[role], step):
+                    # One that belies its own stamps is a slip, and the stamps stand.
+                    sound = (values >= 0) & (abs(values - spans[role]) <= 2 * step)
+                    exact[role] = np.where(sound, values, np.nan)
+                    reading.roles[role] = reading.spare[role]
+                    break
     return exact
 
 
-def _refining_scale(column: pd.Series, span: np.ndarray, step: float, options: Options) -> float:
-    """Microseconds in the unit at which a column refines the stamps; 0 if there is none."""
+def _readings(column: pd.Series, options: Options) -> Iterator[tuple[float, np.ndarray]]:
+    """Each unit that a column of durations could have, and the durations in it; in microseconds."""
     try:
         found = read_lengths(column, options)[0]
     except QlibError:
-        return 0.0
+        return
     for unit in [found.unit] if found.unit else UNITS:
         scale = UNITS[unit].seconds * SECOND
-        # Minutes to two decimals are no better than stamps to the second.
-        if (step >= _MINUTE or scale <= SECOND) and _refines(found.values * scale, span, step):
-            return scale
-    return 0.0
+        yield scale, np.round(found.values * scale)
 
 
 def _refines(values: np.ndarray, span: np.ndarray, step: float) -> bool:
@@ -121,23 +122,39 @@ def _refines(values: np.ndarray, span: np.ndarray, step: float) -> bool:
     return bool(np.mean(abs(values - span) <= step) > 0.9 and off_the_grid.mean() > 0.3)
 
 
-def _ends_after_wrap_up(
-    cells: pd.DataFrame, reading: Reading, line: Timeline, lengths: Times, options: Options
-) -> bool:
+def _handling(cells: pd.DataFrame, reading: Reading, visits: Visits, options: Options) -> Times:
+    """A column of handling time, if it runs on past the last stamp as wrap-up makes it."""
+    name = reading.spare.get("service", "")
+    if not _names.is_handling(name):
+        return {}
+    span = visits.end - visits.start
+    for _, values in _readings(cells[name], options):
+        known = (span > 0) & (values > 0)
+        excess = (values - span)[known]
+        if not known.any() or excess.sum() > 3 * span[known].sum():
+            continue
+        rounding = resolution([values], True) * SECOND + SECOND
+        if np.mean(excess > rounding) > 0.3 and np.mean(excess >= -rounding) > 0.9:
+            reading.roles["service"] = name
+            return {"service": values}
+    return {}
+
+
+def _ends_after_wrap_up(reading: Reading, line: Timeline, lengths: Times) -> bool:
     """Whether the stamps of start and end take in the wrap-up already, as the talk time shows."""
-    if not ({"start", "end"} <= line.times.keys() and "service" in reading.spare and line.dated):
+    if not ({"start", "end"} <= line.times.keys() and "service" in lengths):
         return False
-    talk = read_lengths(cells[reading.spare["service"]], options)[0]
-    talked = talk.values * UNITS[talk.unit or options.duration_unit or "s"].seconds * SECOND
-    wrapped = (lengths["wrap"] > 2 * SECOND) & (talked > 0)
-    room = (line.times["end"] - line.times["start"] - talked - lengths["wrap"])[wrapped]
-    if wrapped.any() and np.mean(room >= -SECOND) > 0.9:
+    wrapped = (lengths["wrap"] > 0) & (lengths["service"] > 0)
+    room = (line.times["end"] - line.times["start"] - lengths["service"])[wrapped]
+    if wrapped.any() and np.mean(room >= 0.9 * lengths["wrap"][wrapped]) > 0.9:
         del reading.roles["wrap"]
         return True
     return False
 
 
-def _drop_unused_stamps(reading: Reading, exact: Times, visits: Visits) -> None:
+def _drop_unused(reading: Reading, line: Timeline, exact: Times, visits: Visits) -> None:
+    if {"start", "end"} <= line.times.keys() and "service" not in exact:
+        reading.roles.pop("service", None)
     if {"wait", "service"} <= exact.keys():
         left = visits.outcome == ABANDONED
         known = np.where(left, exact["wait"] > 0, exact["wait"] + exact["service"] >= 0)

@@ -44,6 +44,8 @@ def fold_legs(cells: pd.DataFrame, reading: Reading, faults: Faults, options: Op
     # A menu or a queue that picks up is no answer, but its leg lasts as long as it "talks".
     outcome = np.where(menu | waiting, SERVED, outcome)
     legs = assemble(line.times, lengths, outcome, roles, options)
+    if legs.shape == "departures":
+        legs = legs._replace(arrival=np.fmin(legs.start, legs.end))
     faults.add(legs.outcome == IGNORED, "its outcome says that it is no visit", expected=True)
     faults.add(np.isnan(legs.arrival), "no arrival time")
     faults.add((legs.start < legs.arrival) | (legs.end < legs.start), "its times are out of order")

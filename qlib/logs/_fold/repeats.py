@@ -1,5 +1,7 @@
 """Rows that were read as customers, but that repeat or continue one another."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -28,14 +30,17 @@ def check_not_legs(
         if following < max(1, repeats / 2):
             continue
         cure = f'give layout="leg" and columns="id:{name}" to join them'
+        labels = [other for other in spare if other != name and cells[other].nunique() > 1]
+        if labels and folded.visits.shape in ("arrivals", "departures"):
+            cure = f'name what tells them apart, as in columns="id:{name},station:{labels[0]}"'
         if following >= max(2, len(cells) / 200):
             raise QlibError(
-                f"{following:,} rows follow straight on from another with the same {name!r}. If "
-                f"such rows are the legs of one call or stay, {cure}. If each row is a customer, "
+                f"{following:,} rows follow on from another with the same {name!r}. If "
+                f"such rows are the parts of one call or case, {cure}. If each row is a customer, "
                 'give layout="customer".'
             )
         options.note(
-            f"{following:,} row(s) follow straight on from another with the same {name!r}, and "
+            f"{following:,} row(s) follow on from another with the same {name!r}, and "
             f"count as customers of their own. If they are legs of one call, {cure}.",
             "repeated_ids",
             "caution",
@@ -63,6 +68,10 @@ def _following_on(
     else:
         # A customer who rings again does so a little later; a transfer leaves no pause.
         close = abs(pause) <= 5 * SECOND
+    if len(now) and re.match("order|job|ticket|visit|stay|encounter|hadm|case", _names.key(name)):
+        # Numbers that start afresh each day come back far more slowly than a case's steps do.
+        spacing = np.ptp(arrival[rows]) / np.bincount(who[rows])[who[now]]
+        close |= (pause >= 0) & (pause < spacing / 5)
     close |= arrival[now] == arrival[before]
     distinct = (
         ~cells.iloc[rows].astype(str).duplicated().to_numpy()[1:][same] if close.any() else True

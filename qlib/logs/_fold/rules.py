@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 from qlib.logs import _names
 from qlib.logs._decide.columns import find
 from qlib.logs._decide.groups import OUTBOUND
+from qlib.logs._decide.outcomes import FLAGS
 from qlib.logs._decide.reading import Reading
 from qlib.logs._fold.aside import Faults
 from qlib.logs._layout import Rule
@@ -60,6 +61,9 @@ def outbound(cells: pd.DataFrame, reading: Reading, options: Options) -> np.ndar
         return mask
     words, codes = _cells.distinct(_cells.text(cells[name]))
     english = pd.Series([_names.english(word or "") for word in words.to_pylist()], dtype=str)
+    if english[:-1].isin(FLAGS).all():
+        # A column of yes and no, whose heading says for which direction.
+        return mask | (english.map(FLAGS) == ("out" in _names.key(name))).to_numpy()[codes]
     return mask | english.str.fullmatch(OUTBOUND).to_numpy()[codes]
 
 

@@ -1,5 +1,6 @@
 """From whichever stamps and durations a log has to each visit's arrival, start, end and outcome."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,7 +86,31 @@ def assemble(
             )
             _note_silent_services(wait, service, outcome, options)
         start = np.where(left, np.nan, start)
-    return _with_outcomes(Visits(arrival, start, end, outcome), options)
+    visits = Visits(arrival, start, end, outcome)
+    headings = " ".join(
+        _names.english(roles.get(role, "")) for role in ("start", "wait", "service")
+    )
+    if unstated and re.search("answer|talk", headings):
+        visits = _calls_without_outcomes(visits, options)
+    return _with_outcomes(visits, options)
+
+
+def _calls_without_outcomes(visits: Visits, options: Options) -> Visits:
+    """A call with no answer hung up, if later ones were answered; an answered one was served."""
+    arrival, start, end, outcome = visits
+    answered = ~np.isnan(start + arrival)
+    passed_over = (
+        np.isnan(start) & np.isnan(end) & (arrival < np.max(arrival[answered], initial=-np.inf))
+    )
+    if passed_over.any():
+        options.note(
+            f"{passed_over.sum():,} call(s) have no answer although later calls do, and count as "
+            "abandoned. If their times are merely missing, remove those rows.",
+            "no_answer",
+            "caution",
+        )
+    outcome = np.where(answered & np.isnan(end).all(), SERVED, outcome)
+    return visits._replace(outcome=np.where(passed_over, ABANDONED, outcome))
 
 
 def _either(first: np.ndarray, *others: np.ndarray) -> np.ndarray:

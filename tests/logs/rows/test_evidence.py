@@ -65,6 +65,15 @@ SAME_CALLS = {
     | PARTS,
     "wrap-up before the last stamp": {"Arrival": ARRIVAL, "Answered": START, "End": END} | PARTS,
     "a survey before the last stamp": DURATIONS | {"End": later(END, 30), "Status": STATUS},
+    "handling time beyond the last stamp": {"Started": ARRIVAL, "Answered": START}
+    | {"Finished": later(END, -WRAP), "Handle Time": HANDLING},
+    "a menu before the queue": {"Call Start": later(ARRIVAL, -9), "IVR Time": "0:00:09"}
+    | {"Wait": clock(WAIT), "Talk": clock(HANDLING)},
+    "ringing after the queue": DURATIONS
+    | {"Wait": clock(WAIT * LEFT), "Ring Time": clock(WAIT * ~LEFT), "Status": STATUS},
+    "a switch's own events": events(
+        ["QueueCallerJoin", "AgentConnect", "AgentComplete", "QueueCallerAbandon"]
+    ),
     "callers who ring again": DURATIONS | {"Customer ID": NUMBER % 7, "Status": STATUS},
 }
 
@@ -102,6 +111,38 @@ def test_outcomes_find_their_column():
 def test_a_wait_of_zero_for_every_hang_up_is_unknown():
     log = read(csv(DURATIONS | {"Wait": clock(WAIT * ~LEFT), "Status": STATUS}))
     assert log["end"].isna().equals(LEFT)
+
+
+def test_calls_that_were_passed_over_hung_up():
+    log = read(csv({"Arrival": ARRIVAL, "Answer Time": START}))
+    assert log["outcome"].equals(LOG["outcome"])
+
+
+def test_a_caller_who_tries_again_is_two_customers():
+    tries = [
+        {"Customer ID": NUMBER, "Time": later(ARRIVAL, 600 * n), "Status": word}
+        for n, word in enumerate(["Abandoned", "Answered"])
+    ]
+    assert read(csv(*tries))["outcome"].value_counts().tolist() == [80, 80]
+
+
+def test_a_talk_time_under_another_name_is_asked_about():
+    text = csv(
+        {
+            "Arrival": ARRIVAL,
+            "Wait": clock(WAIT),
+            "Spoken length": clock(HANDLING),
+            "Status": STATUS,
+        }
+    )
+    named, without = choices(text)
+    same(read(text, **named), LOG)
+    assert read(text, **without)["end"].isna().equals(~LEFT)
+
+
+def test_an_identifier_and_a_time_alone():
+    text = csv(events(QUEUE_WORDS).drop(columns="Event"))
+    assert read(text, **choices(text)[0])["end"].equals(END)
 
 
 def test_queues_and_directions():
@@ -180,6 +221,9 @@ SAME_COUNTS = {
     "closing times": {"Hour Ending": later(HOURS, 3600), "Calls": CALLS},
     "French": {"Date": HOURS.dt.date, "Heure": HOURS.dt.time, "Appels reçus": CALLS},
     "hours as numbers": {"dteday": HOURS.dt.date, "hr": HOURS.dt.hour, "cnt": CALLS},
+    "a date in parts": {"year": 2024, "month": 3, "day": 13, "hour": HOURS.dt.hour, "count": CALLS},
+    "closing a second early": {"Start": HOURS, "End": later(HOURS, 3599), "Tickets": CALLS},
+    "a count that sounds like a time": {"From": HOURS, "Entered": CALLS},
     "a date written once": {"Date": HOURS.dt.date.head(1), "Time": HOURS.dt.time, "Calls": CALLS},
 }
 
@@ -203,6 +247,11 @@ def test_a_total_is_no_interval(label):
 def test_rival_counts_are_asked_about():
     text = csv({"Time": HOURS, "north": CALLS, "south": 2 * CALLS})
     assert read(text, **choices(text)[0])["count"].equals(CALLS)
+
+
+def test_numbers_present_are_no_arrivals():
+    with pytest.raises(qlib.QlibError, match="numbers present"):
+        read(csv({"Time": HOURS, "Occupancy": CALLS}))
 
 
 def test_times_that_grow_with_the_calls_are_totals():
