@@ -18,6 +18,8 @@ _TRACE, _EVENT, _EVENT_ATTRIBUTE = 2, 3, 4
 def read_xes(file: IO[bytes], name: str) -> Table:
     """A row for each event, numbered from 1, with its trace's attributes under "case:"."""
     events, traces = Columns(name), Columns(name)
+    batch: list[dict[str, str]] = []
+    cases: list[dict[str, str]] = []
     sizes: list[int] = []
     event: dict[str, str] | None = None
     trace: dict[str, str] | None = None
@@ -35,19 +37,19 @@ def read_xes(file: IO[bytes], name: str) -> Table:
             elif "key" in attributes:
                 trace[f"case:{attributes['key']}"] = attributes.get("value", "")
         elif depth == _TRACE and tag.endswith("trace"):
-            trace = {_CASE: f"trace {traces.rows + 1}"}
+            trace = {_CASE: f"trace {len(cases) + 1}"}
             sizes.append(0)
 
     def closed(tag: str) -> None:
         nonlocal depth, event, trace
-        if depth == _EVENT and event is not None:
-            events.add(event)
+        depth -= 1
+        if depth == _TRACE and event is not None:
+            batch.append(event)
             sizes[-1] += 1
             event = None
-        elif depth == _TRACE and trace is not None:
-            traces.add(trace)
+        elif depth < _TRACE and trace is not None:
+            cases.append(trace)
             trace = None
-        depth -= 1
 
     def refuse(*_: object) -> NoReturn:
         raise QlibError(
@@ -61,12 +63,16 @@ def read_xes(file: IO[bytes], name: str) -> Table:
     try:
         while block := file.read(1 << 22):
             parser.Parse(block)
+            events.add(batch)
+            batch.clear()
         parser.Parse(b"", True)
+        events.add(batch)
+        traces.add(cases)
     except (expat.ExpatError, LookupError, ValueError) as error:
         if isinstance(error, QlibError):
             raise
         raise QlibError(f"{name} is damaged or cut short ({error}). Export it again.") from error
-    if not events.cells:
+    if not events.keys:
         raise QlibError(f"{name} has no trace with an event in it. Export the log again.")
     owner = np.repeat(np.arange(len(sizes)), sizes)
     columns = {key: column.take(owner) for key, column in traces.arrays().items()}
