@@ -34,6 +34,8 @@ def bridge_sampling(
     held = draws[:, length // 2 :: max(1, chains * length // (2 * points))]
     held_flat = held.reshape(-1, dimension)
     centre = shaping.mean(axis=0)
+    if len(np.unique(shaping, axis=0)) < 2 * (dimension + 1):
+        raise QlibError("The chains moved too seldom to estimate the evidence. Raise `draws`.")
     root = np.linalg.cholesky(np.atleast_2d(np.cov(shaping.T)))
     standard = stats.multivariate_t(np.zeros(dimension), df=10 + dimension)
 

@@ -5,7 +5,9 @@ independent proposals from the mixture, which can be evaluated many at a time, a
 steps as often as the mixture's fit calls for. Nothing adapts after warm-up, so the chain is exact.
 """
 
+import copy
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 from scipy import optimize
@@ -61,9 +63,28 @@ class Metropolis:
         self.efficiency = 0.0
         self.stride = min(1.0, 2.4 / np.sqrt(dimension))
         self._waiting = np.empty((0, dimension + 1))
+        self._tuned = False
 
     def warm_up(self) -> None:
-        """Fit the proposal, tune the local step and burn in."""
+        """Fit the proposal and tune the local step, unless that is done; then burn in."""
+        if not self._tuned:
+            self._tune()
+        self._independent_steps(self._offers(20))
+
+    def sibling(self, rng: np.random.Generator) -> Self:
+        """Another chain with this one's tuning, so that several can share one thorough warm-up.
+
+        After `warm_up`, pass this method to `run_chains`. Each sibling starts from its own draw
+        from the proposal, which is wider than the target.
+        """
+        other = copy.copy(self)
+        other.rng, other._waiting = rng, self._waiting[:0]
+        start = other._offers(1)[0]
+        if np.isfinite(start[-1]):
+            other.position, other.value = start[:-2], start[-2]
+        return other
+
+    def _tune(self) -> None:
         self.value = float(self._evaluate(self.position[None])[0])
         if not np.isfinite(self.value):
             raise QlibError(
@@ -77,7 +98,7 @@ class Metropolis:
             for step in range(200):
                 change = (self._local_step() - 0.3) / np.sqrt(1 + step / 4)
                 self.stride = min(1.0, self.stride * np.exp(change))
-        self._independent_steps(self._offers(20))
+        self._tuned = True
 
     def advance(self, steps: int) -> dict[str, np.ndarray]:
         """The next draws. Whole blocks are made and the rest kept, so chunking changes nothing."""

@@ -5,6 +5,8 @@ import numpy as np
 from qlib._core.jit import kernel
 
 _MOST_COMPONENTS = 8
+# The degrees of freedom are this and the dimension. `_log_mixture` needs it to be odd.
+_SPARE_FREEDOM = 5
 _WIDE_SHARES = np.array([0.05, 0.03])
 
 
@@ -18,7 +20,7 @@ class Mixture:
         self.shares, self.centres = shares / shares.sum(), np.ascontiguousarray(centres)
         self.covariance = covariances[0]
         self.dimension = centres.shape[1]
-        self.freedom = 5.0 + self.dimension
+        self.freedom = float(_SPARE_FREEDOM + self.dimension)
         self.roots = np.linalg.cholesky(covariances)
         self.whiteners = np.linalg.inv(self.roots)
         self.log_heights = np.log(self.shares) - np.log(np.einsum("kii->ki", self.roots)).sum(1)
@@ -33,17 +35,11 @@ class Mixture:
         which = np.searchsorted(np.cumsum(self.shares[:-1]), rng.random(count))
         spread = np.sqrt(self.freedom / rng.chisquare(self.freedom, (count, 1)))
         points = rng.standard_normal((count, self.dimension)) * spread
-        for index, (centre, root) in enumerate(zip(self.centres, self.roots, strict=True)):
-            chosen = np.flatnonzero(which == index)
-            points[chosen] = centre + points[chosen] @ root.T
-        return points
+        return _placed(points, which, self.centres, self.roots)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """The log density at (n, dimension) points, up to a constant."""
-        parts = np.log1p(self._distances(points) / self.freedom)
-        parts = self.log_heights[:, None] - (self.freedom + self.dimension) / 2 * parts
-        top = parts.max(axis=0)
-        return top + np.log(np.exp(parts - top).sum(axis=0))
+        return _log_mixture(self._distances(points), self.log_heights, self.dimension)
 
     def neighbour(self, point: np.ndarray, stride: float, rng: np.random.Generator) -> np.ndarray:
         """A step that is reversible for a single law: a random walk if `stride` is small.
@@ -100,6 +96,50 @@ def _moments(
     centre = weights @ points / weights.sum()
     offsets = points - centre
     return centre, ((offsets.T * weights) @ offsets + trust * guess) / (weights.sum() + trust)
+
+
+@kernel
+def _placed(
+    standard: np.ndarray, which: np.ndarray, centres: np.ndarray, roots: np.ndarray
+) -> np.ndarray:
+    """centre + root @ point, for each standard point and its component."""
+    points = np.empty_like(standard)
+    for n, k in enumerate(which):
+        for i in range(standard.shape[1]):
+            total = centres[k, i]
+            for j in range(i + 1):
+                total += roots[k, i, j] * standard[n, j]
+            points[n, i] = total
+    return points
+
+
+@kernel
+def _log_mixture(distances: np.ndarray, log_heights: np.ndarray, dimension: int) -> np.ndarray:
+    """log Σ_k h_k (1 + d_k / ν)^-p, from squared distances d as (component, point).
+
+    The power p = (ν + dimension) / 2 is a whole number and a half, so it needs only products and a
+    square root. Each term is taken relative to the nearest component's, so the sum cannot vanish.
+    """
+    freedom, whole_power = _SPARE_FREEDOM + dimension, dimension + _SPARE_FREEDOM // 2
+    count, top = distances.shape[1], log_heights.max()
+    nearest, total = distances[0].copy(), np.zeros(count)
+    for row in distances:
+        for n in range(count):
+            nearest[n] = min(nearest[n], row[n])
+    ratio, term = np.empty(count), np.empty(count)
+    for k, row in enumerate(distances):
+        height = np.exp(max(log_heights[k] - top, -600.0))
+        for n in range(count):
+            ratio[n] = (freedom + nearest[n]) / (freedom + row[n])
+            term[n] = height * np.sqrt(ratio[n])
+        for _ in range(whole_power):
+            for n in range(count):
+                term[n] *= ratio[n]
+        for n in range(count):
+            total[n] += term[n]
+    for n in range(count):
+        total[n] = top + np.log(total[n]) - (whole_power + 0.5) * np.log(1 + nearest[n] / freedom)
+    return total
 
 
 @kernel

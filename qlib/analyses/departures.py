@@ -10,7 +10,8 @@ from scipy import stats
 
 from qlib import mg1
 from qlib._core.checks import Checks
-from qlib._core.fit import Fit
+from qlib._core.diagnostics import mean_error
+from qlib._core.fit import Estimate, Fit
 from qlib._core.notes import Note, as_notes
 from qlib._time.clock import Clock
 from qlib._time.windows import Hours, Periods
@@ -23,7 +24,6 @@ EXAMPLE_TRUTH = {"arrival_rate": 0.5, "service_mean": 1.5, "load": 0.75}
 """What `example` was simulated with, in minutes."""
 
 _DEMANDS = (0.8, 0.9, 1.0, 1.1, 1.25)
-_MOST_COMPARED = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +31,9 @@ class Analysis:
     """A single server, as inferred from its departures. Times are in the fit's unit.
 
     Attributes:
-        fit: The fit, with the family of service times that was asked for or chosen.
-        checks: Whether that model gives gaps like the log's.
+        fit: The fit, with the family of service times that was asked for, or with all of them.
+        checks: Whether that model suits all that the log holds.
         families: The table of `mg1.compare`; None if a family was asked for.
-        compared: On how many of the log's rows the families were compared; 0 if they were not.
         histories: The unseen arrivals, waits and queue, from `mg1.reconstruct`.
         outlook: The long run, by factor on demand: `chance_stable`, `p_wait`, and the waits that
             half and 9 in 10 do not exceed, `wait_median` and `wait_90`, which may be infinite.
@@ -46,7 +45,6 @@ class Analysis:
     fit: Fit
     checks: Checks
     families: pd.DataFrame | None
-    compared: int
     histories: xr.Dataset
     outlook: pd.DataFrame
     waits: pd.DataFrame
@@ -58,7 +56,7 @@ class Analysis:
 
     @property
     def service(self) -> str:
-        """The family of service times."""
+        """The family of service times, or "auto"."""
         return self.fit.info["service"]
 
     @property
@@ -70,6 +68,26 @@ class Analysis:
     def mean_wait(self) -> xr.DataArray:
         """The mean wait in each history, among the customers who arrived during the record."""
         return self.histories["wait"].dropna("draw", how="all").mean("customer")
+
+    def key_figures(self) -> dict[str, Any]:
+        """The headline answers, for `show.key_figures`."""
+        fit, word = self.fit, self.histories.attrs["unit"]
+        figures = {
+            "gaps": fit.data.sizes["customer"],
+            f"arrival rate (per {word})": _posterior_mean(fit, fit["arrival_rate"]),
+            f"mean service ({word}s)": _posterior_mean(fit, fit["service_mean"]),
+            "share of time busy": self.histories["utilisation"],
+        }
+        if self.mean_wait.size:
+            figures[f"mean wait ({word}s)"] = self.mean_wait
+        for demand in _DEMANDS:
+            stable = _posterior_mean(fit, demand * fit["load"] < 1)
+            # A chance that no draw contradicts is still known only to about one effective draw.
+            error = max(stable.error, 4 / fit["load"].size)
+            figures[f"chance of keeping up at {demand:.0%} of demand"] = Estimate(
+                stable.value, error
+            )
+        return figures
 
 
 def analyse(
@@ -84,29 +102,20 @@ def analyse(
     draws: int | None = None,
     seed: int | None = 1,
 ) -> Analysis:
-    """Choose a family of service times, fit it, check it, and work out the waits.
+    """Fit the queue, check it, and work out the waits.
 
     Args:
         log: A table or a file with departure times, or with the gaps between them.
-        service: A family as for `mg1.fit`, or None to take the one with the most evidence. The
-            other arguments are those of `mg1.fit`.
+        service: A family as for `mg1.fit`, or None for "auto". The other arguments are those of
+            `mg1.fit`.
     """
-    log = as_log(log)
     options: dict[str, Any] = {"start": start, "hours": hours, "windows": windows}
     options |= {"resolution": resolution, "unit": unit, "draws": draws, "seed": seed}
-    families, compared = None, 0
-    if service is None:
-        # Five fits of a long record would be slow, and its first stretch is enough to choose a
-        # family. Chosen windows may lie beyond that stretch, so then the whole record is compared.
-        compared = min(len(log), _MOST_COMPARED) if windows is None else len(log)
-        first_stretch = log.sort_values("end", kind="stable").head(compared)
-        families = mg1.compare(first_stretch, chains=2, **options)
-        service = str(families["probability"].idxmax())
-    fit = mg1.fit(log, service, **options)
+    fit = mg1.fit(as_log(log), service or "auto", **options)
+    families = mg1.compare(fit) if "families" in fit.info else None
     histories = mg1.reconstruct(fit, draws=affordable_draws(fit), seed=seed)
-    checks = mg1.check(fit, seed=seed)
     outlook, waits = _outlook(fit, seed), _waits(fit, histories)
-    return Analysis(fit, checks, families, compared, histories, outlook, waits)
+    return Analysis(fit, mg1.check(fit), families, histories, outlook, waits)
 
 
 def example(seed: int | None = 1) -> pd.DataFrame:
@@ -116,6 +125,20 @@ def example(seed: int | None = 1) -> pd.DataFrame:
     ends = mg1.simulate(EXAMPLE_TRUTH["arrival_rate"], service, 160, seed=seed)["end"]
     stamps = pd.Series(Clock.at("2025-03-03 09:00", "min").times(ends.to_numpy()))
     return read_log(pd.DataFrame({"end": stamps.dt.round("s")}))
+
+
+def _posterior_mean(fit: Fit, draws: xr.DataArray) -> Estimate:
+    """The mean of some draws. Its error includes that of the families' weights, if it has any.
+
+    An error e in a family's log evidence moves the mean by about e times the family's probability
+    times the distance of its own mean from the overall one.
+    """
+    mean = Estimate(float(draws.mean()), mean_error(draws.to_numpy()))
+    variance = mean.error**2
+    for index, family in enumerate(fit.info.get("families", {}).values()):
+        pull = float(((fit.sample_stats["family"] == index) * (draws - mean.value)).mean())
+        variance += (pull * (family["error"] or 0.0)) ** 2
+    return Estimate(mean.value, variance**0.5)
 
 
 def _outlook(fit: Fit, seed: int | None) -> pd.DataFrame:

@@ -5,7 +5,7 @@ the sampler and the experiment of Shestopaloff and Neal (2013).
 """
 
 from qlib._released import keep_released
-from qlib.mg1._check import check
+from qlib.mg1._checks.check import check
 from qlib.mg1._compare import compare, log_evidence
 from qlib.mg1._exact.likelihood import log_likelihood
 from qlib.mg1._figures import plot_queue

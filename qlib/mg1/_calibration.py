@@ -1,5 +1,6 @@
 """Trials for `qlib.calibration`: each sampler on short records drawn from a fixed prior."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,7 @@ from qlib._queueing.laws import CODES, Law, draw, log_power_mean, named
 from qlib.mg1._exact.backward import sample_path
 from qlib.mg1._exact.forward import Model
 from qlib.mg1._exact.moments import NO_TABLE
+from qlib.mg1._exact.opening import FEWEST_PERIODS, log_bounds
 from qlib.mg1._exact.posterior import Posterior, log_shapes
 from qlib.mg1._gaps import Record
 from qlib.mg1._paper.scheme import PaperChain, Scheme
@@ -46,15 +48,28 @@ def _from_prior(service: str, rng: np.random.Generator) -> tuple[float, Law]:
     return rate, Law(family, shape, rest[0] / np.exp(log_power_mean(family, shape, 1.0, 1)))
 
 
+def _simulated(
+    rate: float, law: Law, start: str, periods: int, rng: np.random.Generator
+) -> tuple[Record, np.ndarray]:
+    """A record, and the row of parameters that it came from."""
+    pooled = start == "unknown" and periods >= FEWEST_PERIODS
+    blank = Record(np.split(np.zeros(_GAPS), periods), start, np.zeros(periods), pooled=pooled)
+    opening = [np.exp(rng.uniform(*log_bounds(_GAPS, periods)))] if pooled else []
+    point = np.array([[rate, *law[1:], *opening]])
+    gaps = simulate_gaps(blank, np.array([law.family]), point, rng)[0]
+    return replace(blank, periods=np.split(gaps, periods)), point
+
+
 def _exact(service: str, start: str, periods: int, rng: np.random.Generator) -> Outcome:
     rate, law = _from_prior(service, rng)
-    initial = Record([], start, np.zeros(0)).initial
-    parts = [simulate_gaps(rate, law, _GAPS // periods, initial, rng) for _ in range(periods)]
-    posterior = Posterior(Record(parts, start, np.zeros(periods)), service, _priors(service))
+    record, point = _simulated(rate, law, start, periods, rng)
+    posterior = Posterior(record, service, _priors(service))
     chain = posterior.chains()(rng, population=120, block=_DRAWS, thin=10)
     chain.warm_up()
     draws, truth = chain.advance(_DRAWS), named(service, rate, law.first, law.second)
-    truth["log_likelihood"] = posterior.log_likelihood(np.array([[rate, *law[1:]]]))[0]
+    truth["log_likelihood"] = posterior.log_likelihood(point)[0]
+    if record.pooled:
+        truth["opening_queue"] = point[0, -1]
     return {name: (float(truth[name]), draws[name]) for name in truth if name != "service_scale"}
 
 
@@ -78,7 +93,7 @@ def _paths(rng: np.random.Generator) -> Outcome:
 
 def _paper(scheme: Scheme | None, rng: np.random.Generator, **changes: int) -> Outcome:
     rate, law = _from_prior("uniform", rng)
-    gaps = simulate_gaps(rate, law, _GAPS, np.ones(1), rng)
+    gaps = _simulated(rate, law, "empty", 1, rng)[0].gaps
     chain = PaperChain(gaps, _priors("uniform"), scheme, rng)
     chain.steps = chain.steps._replace(**changes)  # type: ignore[arg-type]
     chain.warm_up()
@@ -93,6 +108,7 @@ TRIALS = {
     "exact_gamma": partial(_exact, "gamma", "unknown", 2),
     "exact_lognormal": partial(_exact, "lognormal", "empty", 2),
     "exact_weibull": partial(_exact, "weibull", "unknown", 1),
+    "exact_opening_queue": partial(_exact, "gamma", "unknown", 4),
     "paths": _paths,
     "paper": partial(_paper, _SCHEME),
     "paper_tuned": partial(_paper, None),

@@ -6,6 +6,7 @@ from scipy import special
 from qlib._core.errors import QlibError
 from qlib._core.fit import Fit
 from qlib._core.notes import Note
+from qlib._core.words import interval
 from qlib.mg1._exact.forward import MOST_JOINING
 from qlib.mg1._gaps import Record
 from qlib.mg1._hidden import chance_never_idle
@@ -105,6 +106,21 @@ def notes_for(fit: Fit, rng: np.random.Generator) -> list[Note]:
             "only below. Its upper limit rests on very few gaps and on the prior."
         )
         found.append(Note(text, "unidentified"))
+    if "opening_queue" in fit.posterior:
+        opening, period = (
+            fit["opening_queue"],
+            fit.data.sizes["customer"] / fit.data.sizes["periods"],
+        )
+        if np.quantile(opening, 0.75) > period / 4:
+            text = (
+                "The periods may open with much of their work already waiting, as when customers "
+                f"come by appointment: a queue of {interval(opening)}, in periods of about "
+                f"{period:.0f} customers. The service time allows for that. The arrival rate, the "
+                "load and the long run count only those who come later, and the gaps say little "
+                "about them or about waits."
+            )
+            found.append(Note(text, "opening_queue"))
+    families = fit.info.get("families", {})
     if fit.info["service"] == "exponential":
         text = (
             "With exponential service, departures form a Poisson stream at the slower of the "
@@ -112,10 +128,14 @@ def notes_for(fit: Fit, rng: np.random.Generator) -> list[Note]:
             "or of the other: the load, and so any wait, comes mostly from the prior."
         )
         found.append(Note(text, "unidentified"))
-    elif np.ptp(np.log(np.quantile(fit["service_mean"], [0.05, 0.95]))) > np.log(4):
+    elif (
+        np.ptp(np.log(np.quantile(fit["service_mean"], [0.05, 0.95]))) > np.log(4)
+        or families.get("exponential", {}).get("probability", 0.0) > 0.1
+    ):
         text = (
             "These gaps differ little from a Poisson stream, so they say little about the service "
-            "time: its mean, the load and any wait depend on the prior."
+            "time: its mean, the load and any wait depend on the prior. Several servers would "
+            "leave such gaps too."
         )
         found.append(Note(text, "unidentified"))
     return found

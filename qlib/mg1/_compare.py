@@ -5,24 +5,21 @@ from concurrent.futures import Executor
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from qlib._core.errors import QlibError, one_of
 from qlib._core.fit import Estimate, Fit, expect
 from qlib._core.notes import Note, warn
 from qlib._core.tasks import map_tasks, resolve_seed
-from qlib._inference.evidence import bridge_sampling, comparison
+from qlib._inference.evidence import comparison
 from qlib._queueing.laws import CODES
 from qlib._time.windows import Hours, Periods
 from qlib.mg1._cautions import refuse_impossible, warnings_for
-from qlib.mg1._exact.posterior import CHEAP, Posterior
+from qlib.mg1._families import family_table, overall_evidence, unmixed
 from qlib.mg1._gaps import Record, read_record, unrounded
-from qlib.mg1._hidden import parameters, record_of
-from qlib.mg1._inference import by_likelihood
-from qlib.mg1._prior import Marginal, Prior, priors_of, resolve
-
-_UNMIXED = Note("The chains have not mixed. Raise `draws`.", "not_converged")
+from qlib.mg1._hidden import record_of
+from qlib.mg1._prior import Prior, priors_of, resolve
+from qlib.mg1._sampling import bridged, by_likelihood
 
 
 def log_evidence(fit: Fit, *, seed: int | None = None) -> Estimate:
@@ -31,10 +28,11 @@ def log_evidence(fit: Fit, *, seed: int | None = None) -> Estimate:
     It comes from bridge sampling on the exact likelihood, whichever sampler made the fit. It is a
     density in the fit's unit of time, so only fits in one unit can be compared.
     """
-    priors = priors_of(expect(fit, "mg1").info, record_of(fit).gaps.mean())
-    evidence = _bridged(fit, priors, resolve_seed(seed))
+    if expect(fit, "mg1").info["service"] == "auto":
+        return overall_evidence(fit)
+    evidence = bridged(fit, priors_of(fit.info, record_of(fit).gaps.mean()), resolve_seed(seed))
     if not fit.converged:
-        _warn_of(fit.info["service"], _UNMIXED)
+        warn(unmixed(fit.info["service"]))
     return evidence
 
 
@@ -58,7 +56,8 @@ def compare(
 
     Args:
         log: As for `fit`, and then each of `services` is fitted, with the other arguments as for
-            `fit`. Or finished fits of one log: a list, or a dict whose keys name the rows.
+            `fit`. Or finished fits of one log: a list, or a dict whose keys name the rows. Or one
+            fit with service="auto", for the evidence that it found.
         prior: Each family takes from it the entries that apply to it.
     """
     listed = [services] if isinstance(services, str) else list(services)
@@ -70,6 +69,8 @@ def compare(
                 "Finished fits are compared as they are. Leave out `services`, `prior` and the "
                 "other settings of a fit, or give the log in place of the fits."
             )
+        if isinstance(log, Fit) and "families" in log.info:
+            return family_table(log)
         fits = _of_one_log(log)
         found = run(partial(log_evidence, seed=resolve_seed(seed)), list(fits.values()))
         heading = "fit" if isinstance(log, Mapping) else "service"
@@ -86,7 +87,7 @@ def compare(
     for name, (estimate, doubts) in zip(names, results, strict=True):
         evidence[name] = estimate
         for doubt in doubts:
-            _warn_of(name, doubt)
+            warn(doubt)
     return comparison(evidence, "service")
 
 
@@ -124,20 +125,8 @@ def _fit_and_weigh(
     priors = resolve(prior, service, record.gaps.mean())[0]
     running = {"draws": draws, "chains": chains, "seed": seed, "progress": False, "executor": None}
     fit = by_likelihood(record, service, priors, running)
-    unmixed = [] if fit.converged else [_UNMIXED]
-    return _bridged(fit, priors, seed), [*warnings_for(fit, priors), *unmixed]
-
-
-def _bridged(fit: Fit, priors: dict[str, Marginal], seed: int) -> Estimate:
-    record = record_of(fit)
-    posterior = Posterior(record, fit.info["service"], priors)
-    posterior.chains()  # This settles the scales and the trimming, as it does before a fit.
-    rates, laws = parameters(fit, None)
-    positions = posterior.pack(np.column_stack([rates, [law[1:] for law in laws]]))
-    by_chain = positions.reshape(fit.posterior.sizes["chain"], fit.posterior.sizes["draw"], -1)
-    points = 2000 if len(record.gaps) <= CHEAP else 400
-    return bridge_sampling(posterior, by_chain, np.random.default_rng(seed), points)
-
-
-def _warn_of(service: str, note: Note) -> None:
-    warn(Note(f"For {service} service: {note}", note.code, note.severity))
+    doubts = [
+        Note(f"For {service} service: {note}", note.code, note.severity)
+        for note in warnings_for(fit, priors)
+    ]
+    return bridged(fit, priors, seed), doubts if fit.converged else [*doubts, unmixed(service)]

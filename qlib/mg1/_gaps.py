@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from qlib._core.errors import QlibError, positive, whole
-from qlib._core.notes import Note, Severity, as_notes
+from qlib._core.notes import Note
 from qlib._time import rounding
 from qlib._time.clock import Clock
-from qlib._time.windows import Hours, Periods, observation_windows
+from qlib._time.windows import Hours, Periods
 from qlib.logs import as_log
+from qlib.mg1._exact.opening import FEWEST_PERIODS
+from qlib.mg1._periods import split_log
 
 _MOST_BACKLOG = 1000
 # Rounding is measured against the median gap: ignored below the first share, refused above the
@@ -34,6 +36,12 @@ class Record:
     clock: Clock = field(default_factory=Clock)
     resolution: float | None = None
     notes: tuple[Note, ...] = ()
+    pooled: bool = False
+    """Whether a fit learns the opening queue from the periods, in place of using `initial`."""
+    visits: pd.DataFrame | None = None
+    """For a log with arrival or start times, `Departures.visits`. Only the checks use it."""
+    tick: float = 0.0
+    """The step of the stamps, even where it is too fine for `resolution` to allow for."""
 
     @property
     def gaps(self) -> np.ndarray:
@@ -48,6 +56,12 @@ class Record:
             return -np.diff(np.r_[1 / np.arange(1, _MOST_BACKLOG + 2), 0])
         return np.r_[np.zeros(0 if self.start == "empty" else int(self.start)), 1.0]
 
+    def head(self, count: int) -> "Record":
+        """The record of the first `count` gaps."""
+        parts = np.split(self.gaps[:count], np.cumsum([len(part) for part in self.periods]))
+        parts = [part for part in parts if len(part)]
+        return replace(self, periods=parts, origins=self.origins[: len(parts)], visits=None)
+
 
 def read_record(
     source: Any,
@@ -56,8 +70,13 @@ def read_record(
     unit: str = "min",
     hours: Hours | None = None,
     windows: Periods | None = None,
+    several_start: str = "empty",
 ) -> Record:
-    """Check the data and split it into periods. Rounding is left to `unrounded`."""
+    """Check the data and split it into periods. Rounding is left to `unrounded`.
+
+    Args:
+        several_start: The default `start` for several arrays of gaps.
+    """
     if start is not None and start not in ("empty", "unknown"):
         if isinstance(start, str):
             raise QlibError(f'start must be "empty", "unknown" or a backlog, not {start!r}.')
@@ -79,7 +98,8 @@ def read_record(
         parts = [clock.numbers(pd.Timestamp(0) + pd.TimedeltaIndex(part)) for part in parts]
     periods = [_as_gaps(part) for part in parts]
     origins = np.cumsum([0.0] + [gaps.sum() for gaps in periods[:-1]])
-    return Record(periods, start or "empty", origins, clock)
+    start = start or (several_start if len(periods) > 1 else "empty")
+    return Record(periods, start, origins, clock, pooled=_pools(start, periods))
 
 
 def unrounded(record: Record, resolution: Any = None) -> Record:
@@ -105,7 +125,7 @@ def unrounded(record: Record, resolution: Any = None) -> Record:
                 "times, to fit a service time that is constant to within it."
             )
     if not tick or (not zeros and not tied and tick <= _FINE * typical):
-        return replace(record, resolution=0.0)
+        return replace(record, resolution=0.0, tick=tick)
     size = f"{tick:.3g} {record.clock.word}(s)"
     if tick > _COARSE * typical or zeros > _MOST_ZEROS * len(gaps):
         raise QlibError(
@@ -122,7 +142,8 @@ def unrounded(record: Record, resolution: Any = None) -> Record:
         "rounded_stamps",
         "info",
     )
-    return replace(record, periods=periods, resolution=tick, notes=(*record.notes, note))
+    notes = (*record.notes, note)
+    return replace(record, periods=periods, resolution=tick, tick=tick, notes=notes)
 
 
 def refuse_zeros(gaps: np.ndarray) -> None:
@@ -180,59 +201,14 @@ def _grid(gaps: np.ndarray) -> float:
 def _from_log(
     log: pd.DataFrame, start: str | int, unit: str, hours: Hours | None, windows: Periods | None
 ) -> Record:
-    served = log["end"][log["end"].notna() & (log["outcome"] != "abandoned").fillna(True)]
-    if len(served) < 2:
-        raise QlibError(
-            "This log has fewer than two departure times. Name the column that holds them, as in "
-            'columns={"end": "Time Out"}.'
-        )
-    clock = Clock.of(served, unit)
-    times = np.sort(clock.numbers(served))
-    bounds, inferred, note = observation_windows(times, times, clock, hours, windows)
-    firsts = np.searchsorted(times, bounds[:, 0])
-    stops = np.minimum(np.searchsorted(times, bounds[:, 1], "right"), np.r_[firsts[1:], len(times)])
-    stamps = [times[first:stop] for first, stop in zip(firsts, stops, strict=True)]
-    if start != "unknown" and not inferred:
-        stamps = [np.r_[opens, part] for opens, part in zip(bounds[:, 0], stamps, strict=True)]
-    usable = [part for part in stamps if len(part) > 1]
-    if not usable:
-        raise QlibError("No observation period holds a whole gap. Check `hours` or `windows`.")
-    notes = _left_out(
-        unserved=len(log) - len(served),
-        outside=len(times) - int((stops - firsts).sum()),
-        alone=sum(len(part) == 1 for part in stamps if start == "unknown" or inferred),
-    )
+    stamps, start, visits, clock, notes = split_log(log, start, unit, hours, windows)
     tick = log.attrs.get("resolution")
     if clock.origin is not None and isinstance(tick, numbers.Real):
         tick = clock.tick(float(tick))
-    origins = np.array([part[0] for part in usable])
-    periods = [np.diff(part) for part in usable]
-    return Record(periods, start, origins, clock, tick, as_notes([note, *notes]))
+    periods, origins = [np.diff(part) for part in stamps], np.array([part[0] for part in stamps])
+    timed = visits if visits[["arrival", "start"]].notna().any(axis=None) else None
+    return Record(periods, start, origins, clock, tick, notes, _pools(start, periods), timed)
 
 
-def _left_out(unserved: int, outside: int, alone: int) -> list[Note]:
-    """A note for each kind of row that gave no gap."""
-    kinds: list[tuple[int, str, str, Severity]] = [
-        (
-            unserved,
-            "row(s) with no completed service are not departures and were left out. The model has "
-            "nobody giving up, so its arrival rate counts only those who stay",
-            "not_departures",
-            "caution",
-        ),
-        (
-            outside,
-            "departure(s) outside the observation periods were left out",
-            "outside_periods",
-            "info",
-        ),
-        (
-            alone,
-            "departure(s) alone in their period give no gap and were left out",
-            "lone_departures",
-            "info",
-        ),
-    ]
-    return [
-        Note(f"{count:,} {what}.", code, severity) for count, what, code, severity in kinds if count
-    ]
+def _pools(start: str | int, periods: list[np.ndarray]) -> bool:
+    return start == "unknown" and len(periods) >= FEWEST_PERIODS

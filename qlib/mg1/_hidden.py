@@ -1,8 +1,10 @@
 """What the observer never saw: arrivals, waits and the queue, drawn from the posterior."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from qlib._core.errors import QlibError, whole
@@ -13,6 +15,7 @@ from qlib._time.clock import Clock
 from qlib.mg1._exact.backward import sample_path, services_after_idling
 from qlib.mg1._exact.forward import Cuts, Model
 from qlib.mg1._exact.moments import NO_TABLE
+from qlib.mg1._exact.opening import opening_law
 from qlib.mg1._gaps import Record
 
 _MOST_CELLS = 50_000_000
@@ -40,21 +43,21 @@ def reconstruct(
         parameters that each history was drawn with.
     """
     record, rng = record_of(fit), np.random.default_rng(resolve_seed(seed))
-    rates, laws = parameters(fit, draws)
-    check_size(len(laws), max(len(record.gaps), whole("points", points, least=2)))
+    families, parameters = points_of(fit, draws)
+    count = len(families)
+    check_size(count, max(len(record.gaps), whole("points", points, least=2)))
     ends = [o + np.cumsum(gaps) for o, gaps in zip(record.origins, record.periods, strict=True)]
     times, period_at = _spread(record.origins, np.array([end[-1] for end in ends]), int(points))
-    found = {name: np.empty((len(laws), len(record.gaps))) for name in _PER_CUSTOMER}
-    present = np.empty((len(laws), len(times)), int)
-    initial, cuts = record.initial, cuts_of(fit)
-    for row, (rate, law) in enumerate(zip(rates, laws, strict=True)):
+    found = {name: np.empty((count, len(record.gaps))) for name in _PER_CUSTOMER}
+    present = np.empty((count, len(times)), int)
+    cuts = cuts_of(fit)
+    for row, models in enumerate(_models(record, families, parameters)):
         first = 0
-        for period, (gaps, end) in enumerate(zip(record.periods, ends, strict=True)):
-            model = Model(gaps, initial, rate, law, NO_TABLE)
+        for period, (model, end) in enumerate(zip(models, ends, strict=True)):
             arrivals, customers = _history(model, cuts, record.origins[period], end, rng)
             for name, values in zip(_PER_CUSTOMER, customers, strict=True):
-                found[name][row, first : first + len(gaps)] = values
-            first += len(gaps)
+                found[name][row, first : first + len(end)] = values
+            first += len(end)
             inside = period_at == period
             came, went = (np.searchsorted(a, times[inside], "right") for a in (arrivals, end))
             present[row, inside] = came - went
@@ -65,34 +68,61 @@ def reconstruct(
 def chance_never_idle(fit: Fit, rng: np.random.Generator, draws: int = 100) -> float:
     """The posterior chance that the server did not rest after each period's first gap."""
     record, cuts = record_of(fit), cuts_of(fit)
-    initial = record.initial
-
-    def rested(gaps: np.ndarray, rate: float, law: Law) -> bool:
-        return bool(sample_path(Model(gaps, initial, rate, law, NO_TABLE), cuts, rng)[1][1:].any())
-
-    pairs = zip(*parameters(fit, draws), strict=True)
-    return 1 - float(np.mean([any(rested(g, *pair) for g in record.periods) for pair in pairs]))
+    longest = max(gaps[1:].max(initial=0) for gaps in record.periods)
+    if "service_max" in fit.posterior and longest > fit["service_max"].max():
+        return 0.0
+    rested = [
+        any(sample_path(model, cuts, rng)[1][1:].any() for model in models)
+        for models in _models(record, *points_of(fit, draws))
+    ]
+    return 1 - float(np.mean(rested))
 
 
 def record_of(fit: Fit) -> Record:
     """The record that a fit was made from."""
     data, info = expect(fit, "mg1").data, fit.info
     breaks = np.flatnonzero(np.diff(data["period"].to_numpy())) + 1
-    periods = np.split(np.array(data["gap"], float), breaks)
-    return Record(periods, info["start"], data["origin"].to_numpy(), Clock.from_json(info["clock"]))
+    visits = None
+    if "visit" in data.dims:
+        names = ("period", "arrival", "start", "end")
+        visits = pd.DataFrame({name: data[f"visit_{name}"].to_numpy() for name in names})
+    return Record(
+        np.split(np.array(data["gap"], float), breaks),
+        info["start"],
+        data["origin"].to_numpy(),
+        Clock.from_json(info["clock"]),
+        pooled="opening_queue" in fit.posterior,
+        visits=visits,
+        tick=info.get("tick", 0.0),
+    )
 
 
-def parameters(fit: Fit, draws: int | None) -> tuple[list[float], list[Law]]:
-    """The arrival rate and the service law in up to `draws` evenly spaced posterior draws."""
-    picked, service = spread_draws(expect(fit, "mg1"), draws), fit.info["service"]
-    if service == "uniform":
-        pairs = picked["service_min"], picked["service_max"]
-    elif service == "exponential":
-        pairs = xr.ones_like(picked["service_mean"]), picked["service_mean"]
+def points_of(fit: Fit, draws: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `draws` evenly spaced posterior draws, the same ones as `spread_draws` picks.
+
+    Returns each draw's family, as a code of `Law`, and rows of the arrival rate, the two
+    parameters of `Law` and, if the fit has one, `opening_queue`.
+    """
+    service, posterior, stats = expect(fit, "mg1").info["service"], fit.posterior, fit.sample_stats
+
+    def flat(values: xr.DataArray) -> np.ndarray:
+        return values.variable.transpose("chain", "draw").to_numpy().ravel()
+
+    rate = flat(posterior["arrival_rate"])
+    if service == "auto":
+        families = np.array([CODES[name] for name in fit.info["families"]])[flat(stats["family"])]
+        law = [flat(stats["law_first"]), flat(stats["law_second"])]
     else:
-        pairs = picked["service_shape"], picked["service_scale"]
-    laws = [Law(CODES[service], *pair) for pair in np.column_stack(pairs).tolist()]
-    return picked["arrival_rate"].to_numpy().tolist(), laws
+        families = np.full(len(rate), CODES[service])
+        if service == "exponential":
+            law = [np.ones(len(rate)), flat(posterior["service_mean"])]
+        else:
+            names = ("min", "max") if service == "uniform" else ("shape", "scale")
+            law = [flat(posterior[f"service_{name}"]) for name in names]
+    opening = [flat(posterior["opening_queue"])] if "opening_queue" in posterior else []
+    count = len(rate) if draws is None else min(whole("draws", draws), len(rate))
+    picked = np.arange(count) * len(rate) // count
+    return families[picked], np.column_stack([column[picked] for column in (rate, *law, *opening)])
 
 
 def cuts_of(fit: Fit) -> Cuts:
@@ -113,6 +143,25 @@ def check_size(draws: int, length: int) -> None:
             f"{draws:,} draws of {length:,} values each would need too much memory. "
             f"Ask for at most {max(1, _MOST_CELLS // length):,} draws."
         )
+
+
+def _models(record: Record, families: np.ndarray, points: np.ndarray) -> Iterator[list[Model]]:
+    """For each draw from `points_of`, a `Model` of each period."""
+    initial = record.initial
+    for family, (rate, first, second, *opening) in zip(
+        families.tolist(), points.tolist(), strict=True
+    ):
+        law = Law(family, first, second)
+        yield [
+            Model(
+                gaps,
+                opening_law(opening[0], len(gaps)) if opening else initial,
+                rate,
+                law,
+                NO_TABLE,
+            )
+            for gaps in record.periods
+        ]
 
 
 def _spread(opens: np.ndarray, closes: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from qlib._core.errors import positive
 from qlib._core.fit import Fit
 from qlib._core.tasks import resolve_seed
 from qlib._queueing.laws import Law, draw, log_power_mean
-from qlib.mg1._hidden import check_size, parameters, record_of
+from qlib.mg1._hidden import check_size, points_of, record_of
 from qlib.mg1._simulate import simulate_gaps
 
 _MOST_TERMS = 100_000
@@ -31,10 +31,14 @@ def predict(
         Pollaczek-Khinchine formula λ E[S²] / (2 (1 - load)); `mean_stay`, which adds the service;
         and `wait`, one customer's, which is the predictive wait.
     """
-    rates, laws = parameters(fit, draws)
-    rate, rng = positive("demand", demand) * np.array(rates), _generator(seed)
-    _, first, second = np.array(laws).T
-    mean, square = (np.exp(log_power_mean(laws[0].family, first, second, k)) for k in (1, 2))
+    families, points = points_of(fit, draws)
+    rate, rng = positive("demand", demand) * points[:, 0], _generator(seed)
+    laws = [Law(family, *law) for family, law in zip(families, points[:, 1:3], strict=True)]
+    mean, square = np.empty((2, len(rate)))
+    for family in np.unique(families):
+        rows = families == family
+        for moment, power in ((mean, 1), (square, 2)):
+            moment[rows] = np.exp(log_power_mean(family, points[rows, 1], points[rows, 2], power))
     load = rate * mean
     with np.errstate(divide="ignore"):
         mean_wait = rate * square / (2 * np.maximum(1 - load, 0))
@@ -56,15 +60,9 @@ def replicate(fit: Fit, *, draws: int = 200, seed: int | None = None) -> np.ndar
 
     Each row has the periods of `fit.data["gap"]`, and each period starts as the fit assumed.
     """
-    record, rng = record_of(fit), _generator(seed)
-    rates, laws = parameters(fit, draws)
-    check_size(len(laws), len(record.gaps))
-    initial, counts = record.initial, [len(gaps) for gaps in record.periods]
-    rows = (
-        np.hstack([simulate_gaps(rate, law, count, initial, rng) for count in counts])
-        for rate, law in zip(rates, laws, strict=True)
-    )
-    return np.array(list(rows))
+    record, (families, points) = record_of(fit), points_of(fit, draws)
+    check_size(len(points), len(record.gaps))
+    return simulate_gaps(record, families, points, _generator(seed))
 
 
 def _wait(load: float, law: Law, rng: np.random.Generator) -> float:

@@ -7,6 +7,7 @@ from scipy import stats
 
 import qlib
 from qlib import mg1
+from qlib._core.key_figures import as_figure, moved
 from qlib.analyses import departures
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlib.QlibWarning")  # the chains are short
@@ -23,22 +24,24 @@ def test_the_example_gives_back_what_it_was_simulated_with():
     found = departures.analyse(departures.example(1), service="gamma", draws=400)
     for name, truth in departures.EXAMPLE_TRUTH.items():
         assert abs(found.fit[name].mean() - truth) < 4 * found.fit[name].std() < truth / 2
-    assert (found.families, found.compared, found.checks.notes) == (None, 0, ())
+    assert (found.families, found.checks.notes) == (None, ())
     outlook = found.outlook
     assert outlook.loc[1.0, "chance_stable"] == found.chance_stable
     assert outlook.loc[1.25, "chance_stable"] == (1.25 * found.fit["load"] < 1).mean()
     assert (np.isinf(outlook["wait_90"]) == (outlook["chance_stable"] < 0.9)).all()
 
 
-def test_the_family_is_chosen_on_the_first_stretch_unless_there_are_windows(monkeypatch):
-    monkeypatch.setattr(departures, "_MOST_COMPARED", 60)
-    found = departures.analyse(VISITS, draws=200)
-    expected = mg1.compare(VISITS.head(60), chains=2, draws=200, seed=1)
-    assert found.families.equals(expected)
-    assert (found.service, found.compared) == (expected["probability"].idxmax(), 60)
-    assert len(found.waits) == len(VISITS) - 1
-    late = departures.analyse(VISITS, windows=[VISITS["end"][[80, 119]].tolist()], draws=200)
-    assert (late.compared, len(late.waits)) == (120, 39)
+def test_the_families_are_weighed_and_another_seed_gives_the_same_figures():
+    first, second = (departures.analyse(VISITS.head(60), draws=400, seed=seed) for seed in (1, 2))
+    assert first.service == "auto"
+    assert first.families["probability"].sum() == pytest.approx(1)
+    figures = [
+        {name: as_figure(name, given) for name, given in found.key_figures().items()}
+        for found in (first, second)
+    ]
+    assert moved(*figures).empty
+    rate = figures[0]["arrival rate (per time unit)"]
+    assert 0 < rate.error < 0.01 * rate.value
 
 
 def test_waits_match_the_true_ones_and_are_blank_for_those_already_there():

@@ -9,11 +9,13 @@ import math
 import numpy as np
 
 from qlib._core.jit import kernel
-from qlib._queueing.laws import GAMMA, LOG_ROOT_TWO_PI, UNIFORM, WEIBULL, Law
+from qlib._queueing.laws import GAMMA, LOG_ROOT_TWO_PI, LOGNORMAL, UNIFORM, WEIBULL, Law
 
 NO_TABLE = np.empty((0, 0))
 # A table's columns: log m_k is in column LOG_MOMENTS + k.
 LOG_DENSITY, LOG_MOMENTS = range(2)
+# Within this many sds of its mean, a normal tail and its reciprocal both fit in floating point.
+_MOST_SDS = 35
 
 
 @kernel
@@ -72,6 +74,14 @@ def moment_ratios(law: Law, gap: float, log_g: float, count: int, ratios: np.nda
         mass = _gamma_series(1.0, hazard)
         for k in range(1, count):
             ratios[k] = _gamma_series(1 + k / shape, hazard) / mass
+    elif law.family == LOGNORMAL and abs(math.log(x)) / shape + count * shape < _MOST_SDS:
+        # From k - 1 to k, the factor x^-k exp((k a)² / 2) grows by exp((k - 1/2) a²) / x.
+        sds, spread = math.log(x) / shape, math.exp(shape * shape)
+        factor, growth = 0.5 * math.exp(-log_mass), 1 / (x * math.sqrt(spread))
+        for k in range(1, count):
+            growth *= spread
+            factor *= growth
+            ratios[k] = factor * math.erfc((k * shape - sds) / math.sqrt(2))
     elif law.family == UNIFORM:
         top = min(gap, law.second)
         below, within = min(1.0, law.first / top), top / gap
@@ -113,7 +123,7 @@ def _gamma_series(power: float, x: float) -> float:
 @kernel
 def _log_normal_cdf(z: float) -> float:
     """log Φ(z). Where erfc would underflow, Φ(z) = φ(z) / |z| × (1 - 1/z² + 3/z⁴ - 15/z⁶ ...)."""
-    if z > -35:
+    if z > -_MOST_SDS:
         return math.log(0.5 * math.erfc(-z / math.sqrt(2)))
     u = 1 / (z * z)
     series = 1 - u * (1 - 3 * u * (1 - 5 * u * (1 - 7 * u)))

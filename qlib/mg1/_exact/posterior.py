@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -14,6 +14,7 @@ from qlib._core.tasks import checkpoint
 from qlib._inference.metropolis import Metropolis
 from qlib._queueing.laws import CODES, UNIFORM, Law, log_power_mean, log_variation, named
 from qlib.mg1._exact.forward import MOST_JOINING, Cuts, History, Model, forward
+from qlib.mg1._exact.opening import log_bounds, log_busy_share, opening_law
 from qlib.mg1._exact.uniform import UniformLikelihood
 from qlib.mg1._gaps import Record
 from qlib.mg1._prior import Marginal
@@ -25,6 +26,8 @@ CHEAP, SHORT, LONG = 100, 300, 1000
 _VARIATION = (0.005, 50.0)
 _GAPS_A_CALL = 100_000
 _PINNING_GAPS = 15
+# The width, in log load, of the peak near a load of 1 that many short periods give.
+_NEAR_FULL = 0.25
 
 
 class _Periods(NamedTuple):
@@ -40,7 +43,9 @@ class Posterior:
     bounds; service_max replaces the range if enough gaps are plain services to pin it down.
     Otherwise it is the logs of (throughput, load, shape). The throughput, the lesser of the arrival
     and service rates, is what departures measure: in terms of the two rates themselves, the
-    posterior can be a thin ridge with a right angle in it.
+    posterior can be a thin ridge with a right angle in it. If the record is `pooled`, a last
+    coordinate is the log of `opening_queue`, freed of its bounds; the throughput allows for it;
+    and the log load is squeezed by arcsinh, since a long plateau lies beside its peak.
     """
 
     def __init__(self, record: Record, service: str, priors: dict[str, Marginal]) -> None:
@@ -48,6 +53,7 @@ class Posterior:
         edges = np.cumsum([0, *map(len, record.periods)])
         self.periods = _Periods(record.gaps, edges, record.initial)
         gaps = self.periods.gaps
+        self.opening = log_bounds(len(gaps), len(record.periods)) if record.pooled else None
         self.most_rate = MOST_JOINING / gaps.max()
         self.bounds = [(prior.low, prior.high) for prior in priors.values()]
         self.polynomials, self.by_maximum = [], False
@@ -71,17 +77,25 @@ class Posterior:
             return np.where(possible, values, -np.inf)
 
     def unpack(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Rows of the arrival rate and the two parameters of `Law`; the log prior of positions."""
+        """Rows of λ, the two parameters of `Law` and any `opening_queue`; and the log prior."""
+        opening, log_prior = [], np.zeros(len(positions))
+        if self.opening is not None:
+            log_opening, log_slope = _bounded(positions[:, -1], self.opening)
+            opening, log_prior = [np.exp(log_opening)], log_slope - np.log(np.ptp(self.opening))
         if self.family == UNIFORM:
             pairs = map(_bounded, positions.T.copy(), self.bounds)
             values, slopes = zip(*pairs, strict=True)
             if self.by_maximum:
                 values = (*values[:2], values[2] - values[1])
-            log_prior, law = np.sum(slopes, axis=0), (values[1], values[1] + values[2])
+            log_prior, law = sum(slopes, log_prior), (values[1], values[1] + values[2])
         else:
-            log_rate = positions[:, 0] + np.maximum(positions[:, 1], 0)
-            values = (np.exp(log_rate), np.exp(positions[:, 1] - log_rate))
-            log_prior, shape = positions[:, 1], np.ones(len(positions))
+            log_load = positions[:, 1]
+            if opening:
+                log_prior = log_prior + np.log(_NEAR_FULL * np.cosh(log_load))
+                log_load = _NEAR_FULL * np.sinh(log_load)
+            log_mean = self._log_busy_share(log_load, opening) - positions[:, 0]
+            values = (np.exp(log_load - log_mean), np.exp(log_mean))
+            log_prior, shape = log_prior + log_load, np.ones(len(positions))
             if "service_cv" in self.priors:
                 shape = np.exp(positions[:, 2])
                 variation, log_slope = _variation(self.family, shape)
@@ -89,19 +103,32 @@ class Posterior:
             law = (shape, values[1] * np.exp(-log_power_mean(self.family, shape, 1.0, 1)))
         for prior, value in zip(self.priors.values(), values, strict=True):
             log_prior = log_prior + prior.log_density(value)
-        return np.column_stack([values[0], *law]), log_prior
+        return np.column_stack([values[0], *law, *opening]), log_prior
 
     def pack(self, points: np.ndarray) -> np.ndarray:
         """The positions of rows as `unpack` gives them."""
-        rate, first, second = points.T
+        rate, first, second, *opening = points.T
         if self.family == UNIFORM:
             values = (rate, first, second if self.by_maximum else second - first)
-            return np.column_stack(list(map(_unbounded, values, self.bounds)))
-        log_load = np.log(rate) + log_power_mean(self.family, first, second, 1)
-        columns = [np.log(rate) - np.maximum(log_load, 0), log_load]
-        return np.column_stack(
-            [*columns, np.log(first)] if "service_cv" in self.priors else columns
-        )
+            columns = list(map(_unbounded, values, self.bounds))
+        else:
+            log_mean = log_power_mean(self.family, first, second, 1)
+            log_load = np.log(rate) + log_mean
+            columns = [
+                self._log_busy_share(log_load, opening) - log_mean,
+                np.arcsinh(log_load / _NEAR_FULL) if opening else log_load,
+            ]
+            columns += [np.log(first)] if "service_cv" in self.priors else []
+        if self.opening is not None:
+            columns.append(_unbounded(np.log(opening[0]), self.opening))
+        return np.column_stack(columns)
+
+    def _log_busy_share(self, log_load: np.ndarray, opening: list[np.ndarray]) -> np.ndarray:
+        """The throughput is this share over the mean service."""
+        if not opening:
+            return np.minimum(log_load, 0)
+        per_period = len(self.periods.gaps) / (len(self.periods.edges) - 1)
+        return log_busy_share(log_load, opening[0] / per_period)
 
     def log_likelihood(self, points: np.ndarray) -> np.ndarray:
         """At rows as `unpack` gives them."""
@@ -130,17 +157,22 @@ class Posterior:
                 share * min(1, 100 / count),
             ]
         else:
-            scale = [sharp, *[0.3 if smooth else 1.0] * (len(start) - 1)]
+            scale = [sharp, *[0.3 if smooth else 1.0] * (len(self.priors) - 1)]
+        if self.opening is not None:
+            scale.append(1.0)
         quick = count <= SHORT and bool(self.polynomials)
+        population = 1000 if quick else int(np.clip(120_000 // count, 120, 600))
+        if self.opening is not None and not smooth:
+            population *= 2
         return partial(
             ExactChain,
             self,
             start,
             scale=np.array(scale),
             smooth=smooth,
-            population=600 if quick else int(np.clip(40_000 // count, 80, 400)),
-            block=1000 if quick else int(np.clip(50_000 // count, 25, 250)),
-            thin=3 if quick else 2 if count <= CHEAP else 1,
+            population=population,
+            block=2000 if quick else int(np.clip(50_000 // count, 25, 250)),
+            thin=2 if quick or count <= CHEAP else 1,
         )
 
     def _start(self) -> np.ndarray:
@@ -149,22 +181,28 @@ class Posterior:
         rate = priors[0].inside(1 / gaps.mean())
         if self.family != UNIFORM:
             means = priors[1].inside(gaps.mean() * np.array([0.03, 0.1, 0.3, 0.5, 0.7, 0.85, 0.97]))
-            loads = np.log(rate * means)
-            starts = np.column_stack([np.log(rate) - np.maximum(loads, 0), loads])
+            shapes = np.ones(1)
             if len(priors) == 3:
-                shapes = log_shapes(self.family, priors[2].inside(np.geomspace(0.05, 1.6, 6)))
-                starts = np.array([[*start, shape] for start in starts for shape in shapes])
+                variations = priors[2].inside(np.geomspace(0.05, 1.6, 6))
+                shapes = np.exp(log_shapes(self.family, variations))
+            shapes, means = (grid.ravel() for grid in np.meshgrid(shapes, means))
+            scales = means * np.exp(-log_power_mean(self.family, shapes, 1.0, 1))
+            starts = self._packed(rate, shapes, scales)
             return starts[self._best(starts)]
         low, high = self.bounds[1]
         shortest = high - (high - low) / (len(gaps) + 1)
         levels = np.linspace(0, 1, 21)
         for _ in range(1 if len(gaps) <= SHORT else 3):
             ranges = priors[2].inside(np.quantile(gaps, levels) * (1 + 1e-9) - shortest)
-            values = np.broadcast_arrays(rate, shortest, ranges)
-            starts = np.column_stack(list(map(_unbounded, values, self.bounds)))
+            starts = self._packed(rate, shortest, shortest + ranges)
             best = self._best(starts)
             levels = np.linspace(levels[max(best - 1, 0)], levels[min(best + 1, 20)], 21)
         return starts[best]
+
+    def _packed(self, rate: float, first: Any, second: Any) -> np.ndarray:
+        """The positions of these laws, with an opening queue of one if that is a parameter."""
+        opening = [] if self.opening is None else [1.0]
+        return self.pack(np.column_stack(np.broadcast_arrays(rate, first, second, *opening)))
 
     def _raise_rate(self, start: np.ndarray) -> tuple[np.ndarray, bool]:
         """Try higher arrival rates, which a server that hardly rests would call for."""
@@ -175,12 +213,13 @@ class Posterior:
 
     def _prefer_maximum(self, start: np.ndarray) -> tuple[np.ndarray, float]:
         """Switch to service_max if that suits; return the start and the factor on its scale."""
-        _, shortest, longest = self.unpack(start[None])[0][0]
+        _, shortest, longest = self.unpack(start[None])[0][0, :3]
         if np.sum(self.periods.gaps <= longest) < _PINNING_GAPS:
             return start, 1.0
         low, high = np.add(self.bounds[1], self.bounds[2])
         self.by_maximum, self.bounds[2] = True, (low, high)
-        return np.r_[start[:2], _unbounded(longest, (low, high))], (1 - shortest / longest) / 2
+        moved = np.r_[start[:2], _unbounded(longest, (low, high)), start[3:]]
+        return moved, (1 - shortest / longest) / 2
 
     def _best(self, starts: np.ndarray) -> int:
         values = np.nan_to_num(self(starts), nan=-np.inf, neginf=-np.inf)
@@ -212,7 +251,10 @@ class ExactChain(Metropolis):
         draws = super().advance(steps)
         points, log_prior = self.log_density.unpack(draws.pop("position"))
         draws["log_likelihood"] = draws.pop("log_density") - log_prior
-        return {**named(self.log_density.service, *points.T.copy()), **draws}
+        rate, first, second, *opening = points.T.copy()
+        if opening:
+            draws["opening_queue"] = opening[0]
+        return {**named(self.log_density.service, rate, first, second), **draws}
 
 
 @kernel
@@ -226,7 +268,9 @@ def _passes(periods: _Periods, family: int, points: np.ndarray, cuts: Cuts) -> n
         rate, law = points[row, 0], Law(family, points[row, 1], points[row, 2])
         for period in range(len(periods.edges) - 1):
             gaps = periods.gaps[periods.edges[period] : periods.edges[period + 1]]
-            model = Model(gaps, periods.initial, rate, law, table)
+            pooled = points.shape[1] > 3
+            initial = opening_law(points[row, 3], len(gaps)) if pooled else periods.initial
+            model = Model(gaps, initial, rate, law, table)
             values[row] += forward(model, cuts, history)
     return values
 
