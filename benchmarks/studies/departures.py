@@ -39,7 +39,7 @@ def clinic() -> None:
     blocks = pd.factorize(log["period"])[0] // PERIODS_A_BLOCK
     whole = [b for _, b in log.groupby(blocks) if b["period"].nunique() == PERIODS_A_BLOCK]
     print(
-        "| `service` | Error of the median | 90% interval holds | Misfits | Over 10% out, no misfit |"
+        "| `service` | Error | 90% interval holds | Misfits | Over 10% out, no misfit |"
     )
     print("|---|---|---|---|---|")
     for service in SERVICES:

@@ -8,12 +8,13 @@
 
 # %% tags=["parameters"]
 data = None  # a file with departure times; None for a simulated example
-service = None  # "uniform", "exponential", "gamma", "lognormal" or "weibull"; None to choose
+service = None  # "uniform", "exponential", "gamma", "lognormal" or "weibull"; None weighs all
 start = None  # "empty", or how many were present as each period began; None if unknown
 hours = None  # opening hours such as "09:00-17:00"; None to find closures from long silences
 windows = None  # periods of observation as (opens, closes) pairs, in place of hours
 resolution = None  # what the times were rounded to, such as "1s"; None to detect it
 unit = "min"  # of the answers, for dates: "ms", "s", "min", "h" or "day"
+layout = None  # the system that wrote the file, if qlib does not recognise it
 where = None  # such as "Team:Sales", to report on one queue of several
 columns = None  # such as "end:Time Out", if the heading is unusual
 timezone = None  # such as "Europe/London"
@@ -56,24 +57,29 @@ model = {
 # %%
 truth = {}
 if data is None:
-    log = departures.example(seed)
+    log = departures.example()
     truth = departures.EXAMPLE_TRUTH if unit == "min" else {}
     show.text(
         "**These data are simulated**: the receipts of one till. Give a file to see your own."
     )
 else:
     log = qlib.read_log(data, **reading)
+show.reading(log)
 
-# %%
+# %% tags=["nbval-ignore-output"]
 analysis = departures.analyse(log, service=service, **model)
 fit, checks, unseen = analysis.fit, analysis.checks, analysis.histories
 word = unseen.attrs["unit"]
-misfits = [found.name for found in checks.findings if found.verdict == "misfit"]
+show.misfits(analysis.notes)
 
 # %% [markdown]
 # ## The answer
 
 # %% tags=["nbval-ignore-output"]
+doubts = [note for note in fit.notes if note.code in ("unidentified", "opening_queue")]
+if doubts:
+    show.text("**The departures leave some of these figures open.**")
+    show.notes(doubts)
 show.text(
     "Customers arrive at a rate of **{rate} per {word}**, and serving one takes **{mean} {word}s** "
     "on average. Over these {count:,} gaps between departures, the server was busy for **{busy}** "
@@ -94,15 +100,11 @@ show.text(
     "The chance that one server can keep up with this demand in the long run is **{chance}**.",
     chance=show.chance(analysis.chance_stable),
 )
-if misfits:
-    show.text(
-        "**Treat these figures with care.** The model does not reproduce these features of the "
-        "data: {names}. See below.",
-        names="; ".join(misfits),
-    )
-show.notes(fit.notes)
-if truth:
-    assert all(abs(fit[name].mean() - truth[name]) < 4 * fit[name].std() for name in truth)
+show.notes(note for note in fit.notes if note.severity != "misfit" and note not in doubts)
+show.verify(
+    [abs(fit[name].mean() - truth[name]) < 4 * fit[name].std() for name in truth],
+    "The fit is far from the values that the example was simulated with.",
+)
 
 # %% [markdown]
 # ### If demand changes
@@ -147,32 +149,18 @@ plt.show()
 if analysis.families is None:
     show.text("Service times were taken to be {name}, as asked.", name=analysis.service)
 else:
-    compared = analysis.compared
     show.text(
-        "Five shapes of service time were weighed against {what}. The report uses the likeliest, "
-        "**{name}**. Shapes with similar chances usually give similar answers.",
-        what="the data" if compared == len(log) else f"the first {compared:,} departures",
-        name=analysis.service,
+        "These shapes of service time were weighed against the gaps. The figures above allow for "
+        "each of them, in proportion to its chance."
     )
     chances = analysis.families["probability"].sort_values(ascending=False).map(show.chance)
     show.table(chances.rename("chance").reset_index(), index=False)
-show.text("We then simulated the fitted queue many times, to see whether it gives gaps like these.")
-features = checks.table
-shown = features.drop(columns="verdict").map(show.number)
-ranges = shown["median"] + " (" + shown["lower"] + " to " + shown["upper"] + ")"
-rows = {
-    "feature": features.index,
-    "in the data": shown["observed"],
-    "in the model": ranges.where(shown["lower"] != shown["upper"], shown["median"]),
-    "agrees": features["verdict"].replace({"fits": "yes", "misfit": "NO"}),
-}
-show.table(pd.DataFrame(rows), index=False)
-if misfits:
-    show.text(
-        "**The model misses something.** Too many short gaps suggest a second server, and too many "
-        "long ones suggest breaks or closures (give `hours`). Likeness or a change of pace "
-        "suggests that demand varies, in which case waits at busy times are longer than above."
-    )
+verdicts = checks.summary()
+show.table(verdicts[["verdict", "finding"]].rename_axis("check").reset_index(), index=False)
+if any(note.severity == "misfit" for note in analysis.notes):
+    show.text("**The model misses something.** The top of this report says what, and what to do.")
+elif doubts:
+    show.text("No check found a fault, but that is weak comfort where the gaps say so little.")
 else:
     show.text(
         "**No check found a fault.** Departures alone cannot show customers who gave up or came in "
@@ -195,3 +183,6 @@ show.provenance(
 
 # %%
 show.save(save_to, fit=fit, waits=analysis.waits, set_aside=qlib.set_aside(log))
+
+# %% tags=["nbval-ignore-output"]
+show.key_figures(analysis.key_figures())

@@ -1,7 +1,6 @@
 """Weighing the families, periods that open with a queue, and the logs that called for them."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import special, stats
 
