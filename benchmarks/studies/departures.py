@@ -38,9 +38,7 @@ def clinic() -> None:
     log = qlib.datasets.load("clinic")
     blocks = pd.factorize(log["period"])[0] // PERIODS_A_BLOCK
     whole = [b for _, b in log.groupby(blocks) if b["period"].nunique() == PERIODS_A_BLOCK]
-    print(
-        "| `service` | Error | 90% interval holds | Misfits | Over 10% out, no misfit |"
-    )
+    print("| `service` | Error | 90% interval holds | Misfits | Over 10% out, no misfit |")
     print("|---|---|---|---|---|")
     for service in SERVICES:
         rows = []
