@@ -299,13 +299,21 @@ show.credit("ticket-booths")
 # The observers count that as waiting, but our model starts the service as soon as a booth is free. No
 # check of arrivals and ends can reveal this, since the walk does keep the booth from anyone else.
 #
-# Given the starts, the checks can see it. Here they are for all four days at once, which also breaks the
-# assumption of one number of servers. A **misfit** is a failure that is both beyond chance and large
-# enough to bend the answer.
+# Every fit checks itself, and reports a **misfit** for a failure that is both beyond chance and large
+# enough to bend the answer. Given the starts, the checks can see the walk. Here they are for the day on
+# which it mattered most.
 
 # %% tags=["nbval-ignore-output"]
-together = station.fit(booths, unit="s", seed=seed)
-show.table(station.check(together).summary()[["verdict", "finding"]])
+worst = (table["wait (s)"] - table["wait inferred"]).idxmax()
+with_starts = station.fit(booths[booths["arrival"].dt.date == worst], unit="s", seed=seed)
+show.table(station.check(with_starts).summary()[["verdict", "finding"]])
+show.notes(note for note in with_starts.notes if note.severity == "misfit")
+
+# %% [markdown]
+# A change in the number of servers can be seen without the starts. Fit all four days as one:
+
+# %% tags=["nbval-ignore-output"]
+together = station.fit(booths[["arrival", "end"]], unit="s", seed=seed)
 show.notes(note for note in together.notes if note.severity == "misfit")
 
 # %% tags=["nbval-ignore-output"]

@@ -122,6 +122,7 @@ left.set_xlim(chances.index.min() - 2.5, chances.index.max() + 2.5)
 left.locator_params(axis="x", integer=True)
 right.plot(customers["arrival"], customers["wait"], ".", markersize=3, rasterized=True)
 right.set(xlabel="time of arrival", ylabel=f"wait ({word}s)", title="When customers waited")
+right.tick_params(axis="x", labelrotation=45)
 plt.show()
 
 # %% [markdown]

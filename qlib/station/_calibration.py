@@ -34,7 +34,8 @@ def _trial(rng: np.random.Generator, servers: float | None = None) -> dict[str, 
     closes = arrival[-1] + 1.0
     finished, hidden = end <= closes, np.full(_CUSTOMERS, np.nan)
     arrival, end = (_TICK * np.floor(times / _TICK) for times in (arrival, end.clip(max=closes)))
-    visits = Visits(arrival, hidden, end, finished, ~finished, np.arange(_CUSTOMERS), _TICK)
+    row = np.lexsort((end, arrival))  # the true order within a tie is lost
+    visits = Visits(arrival, hidden, end[row], finished[row], ~finished[row], row, _TICK)
     posterior = Posterior(visits, servers, AUTO, _LAWS)
     chain = posterior.chain(rng, population=100, block=_DRAWS, thin=_THIN)
     chain.warm_up()

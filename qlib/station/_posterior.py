@@ -38,13 +38,14 @@ class Staffing(NamedTuple):
         waiters: Those with no recorded start, whose turn came after their arrival.
         early, kept: Of such customers with a recorded start, how many began before their turn,
             and how many did not.
-        log_delays: The log chance of how far each recorded start lay from its turn.
+        constant: The terms of the log likelihood that no parameter enters: for how far each
+            recorded start lay from its turn, and for the order drawn within ties.
     """
 
     waiters: Waiters
     early: int
     kept: int
-    log_delays: float
+    constant: float
 
 
 class Posterior:
@@ -127,11 +128,11 @@ class Posterior:
     def staffing(self, servers: int) -> Staffing:
         """What the log says under this many servers."""
         if servers not in self._staffing:
-            self._staffing[servers] = self.among(self.visits.turns(servers), True)
+            self._staffing[servers] = self.among(*self.visits.weighted_turns(servers), True)
         return self._staffing[servers]
 
-    def among(self, turn: np.ndarray, chosen: Any) -> Staffing:
-        """What the `chosen` customers say, given everyone's turn."""
+    def among(self, turn: np.ndarray, log_weight: np.ndarray, chosen: Any) -> Staffing:
+        """What the `chosen` customers say, given everyone's `weighted_turns`."""
         visits, recorded = self.visits, np.isfinite(self.visits.start)
         waited = (turn > visits.arrival) & chosen
         hidden = waited & ~recorded & self._timed
@@ -142,11 +143,12 @@ class Posterior:
         early = waited & (delay < 0)
         # An early start is as likely in any step between the arrival and the turn.
         spans = np.ceil((turn - visits.arrival)[early] / self._step)
+        delays = _log_chance_of_delays(delay[(delay >= 0) & chosen]) - np.log(spans).sum()
         return Staffing(
             Waiters(pairs // width, pairs % width, counts),
             int(early.sum()),
             int(np.sum(waited & (delay >= 0))),
-            _log_chance_of_delays(delay[(delay >= 0) & chosen]) - np.log(spans).sum(),
+            delays + np.sum(log_weight * chosen),
         )
 
     def _enough(self, servers: int) -> bool:
@@ -208,7 +210,7 @@ def log_gain(staffing: Staffing, chances: np.ndarray, share: np.ndarray) -> np.n
     """The part of the log likelihood that depends on the number of servers, at each point."""
     hidden = log_ratio(chances, share, staffing.waiters)
     recorded = staffing.early * np.log(share) + staffing.kept * np.log1p(-share)
-    return hidden + recorded + staffing.log_delays
+    return hidden + recorded + staffing.constant
 
 
 def _log_chance_of_delays(steps: np.ndarray) -> float:

@@ -12,12 +12,15 @@ from qlib._core import limits
 from qlib._core.errors import QlibError, whole
 from qlib._core.fit import Fit, expect
 from qlib._core.notes import Note, as_notes
+from qlib._time import rounding
 from qlib._time.clock import Clock
 from qlib._time.windows import censored_ends, observation_windows
 from qlib.station._kernels import turns
 from qlib.station._laws import Bins
+from qlib.station._ties import share_turns
 
 _FEWEST_STAYS = 3
+_LEAST_CV = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,10 +82,26 @@ class Visits:
 
     def turns(self, servers: float) -> np.ndarray:
         """When a server came free for each customer, with this many servers."""
+        return self.weighted_turns(servers)[0]
+
+    def weighted_turns(self, servers: float) -> tuple[np.ndarray, np.ndarray]:
+        """The turns, and the log weights of the order drawn for tied arrivals (see `_ties`)."""
         order, ends = self._lined_up
         turn = np.empty(len(order))
         turn[order] = turns(self.arrival, ends, int(min(servers, self.peak)))
-        return turn
+        edges = np.flatnonzero(np.diff(self.arrival, prepend=-np.inf, append=np.inf))
+        ties = np.column_stack([edges[:-1], edges[1:]])[turn[edges[:-1]] < turn[edges[1:] - 1]]
+        # A length of no ticks is not quite nothing.
+        end = self.end + self.tick / 4
+        lengths = (end - turn)[self.finished & (end > turn)]
+        if np.isfinite(self.start).any() or not len(ties) or not len(lengths):
+            return turn, np.zeros(len(turn))
+        mean = lengths.mean()
+        shape = 1 / max(lengths.var() / mean**2, _LEAST_CV**2)
+        taken, log_weight = share_turns(
+            turn / mean, end / mean, self.finished, ties, shape, rounding.scattered(len(turn))
+        )
+        return turn[taken], log_weight
 
     def to_dataset(self) -> xr.Dataset:
         """The arrays, for `Fit.data`."""
@@ -123,8 +142,8 @@ def read_visits(log: pd.DataFrame, unit: str) -> tuple[Visits, Clock, tuple[Note
     end = np.where(np.isnan(end) & ~unfinished, begun + np.median((end - begun)[finished]), end)
     watched = observation_windows(arrival, np.fmax(begun, end), clock)
     end = censored_ends(arrival, begun, end, watched, notes)
-    # Of those who share a stamp, the first to leave is taken to have come first.
-    order = np.lexsort((end, arrival))
+    # A tie is put in order of leaving, which is always a possible order of service.
+    order = np.lexsort((end, start, arrival))
     arrays = (values[order] for values in (arrival, start, end, finished, unfinished, row))
     tick = clock.tick(float(log.attrs.get("resolution") or 0))
     return Visits(**dict(zip(_ARRAYS, arrays, strict=True)), tick=tick), clock, as_notes(notes)

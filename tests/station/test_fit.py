@@ -1,3 +1,5 @@
+import itertools
+
 import ciw
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from qlib.station._kernels import turns
 from qlib.station._laws import Bins, frozen, law_of
 from qlib.station._posterior import posterior_of
 from qlib.station._prior import Laws, jump_logit
+from qlib.station._ties import share_turns
 from tests.station.helper import CASES, SERVICE, codes, near, quick, stays
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlib.QlibWarning")  # the chains are short
@@ -121,6 +124,22 @@ def test_stamps_as_coarse_as_a_service_give_the_same_answer():
     fit = quick(np.floor(stays(3, 1500)))
     assert fit.info["resolution"] == 1 and (fit["servers"] == 3).all()
     assert near(fit, service_mean=1, service_cv=SERVICE.std()) and not codes(fit)
+
+
+def test_the_order_drawn_within_a_tie_is_weighted_to_give_the_mean_over_all_orders():
+    rng, law = np.random.default_rng(1), stats.gamma(2)
+    turn, end, runs = np.array([0, 0.3, 0.3, 0.9]), np.array([0.7, 1.0, 1.6, 2.4]), 4000
+    exact = np.mean([law.pdf(end - order).prod() for order in itertools.permutations(turn)])
+    ties = 4 * np.arange(runs)[:, None] + [0, 4]
+    turn, end = np.tile(turn, runs), np.tile(end, runs)
+    taken, log_weight = share_turns(turn, end, end > 0, ties, 3.0, rng.random(4 * runs))
+    found = (law.pdf(end - turn[taken]) * np.exp(log_weight)).reshape(runs, 4).prod(axis=1)
+    assert abs(found.mean() - exact) < 4 * found.std() / np.sqrt(runs) < exact / 20
+
+
+def test_ties_do_not_make_many_servers_look_like_few():
+    fit = quick(np.floor(4 * stays(30, 1500, rate=27)), service="gamma")
+    assert 27 <= fit["servers"].median() <= 33 and "coarse_stamps" in codes(fit, "caution")
 
 
 def test_unfinished_stays_count_as_lasting_at_least_so_long():
