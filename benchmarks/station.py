@@ -1,6 +1,7 @@
 """A station: a long log, what its checks add, and a week's occupancy."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import pandas as pd
 from scipy import stats
@@ -28,7 +29,7 @@ def rows() -> Iterator[Row]:
     for customers in (300, 100_000):
         log = stays(3, customers)
         fit = station.fit(log, seed=1, check=False, progress=False)
-        share = seconds(lambda fit=fit: station.check(fit)) / fit_seconds(log, check=False)
+        share = seconds(partial(station.check, fit)) / fit_seconds(log, check=False)
         yield Row(f"Checks over the fit, {customers:,} stays", share, "×", at_most=1 / 3)
     fit = station.fit(stays(40, 5000), unit="h", seed=1, progress=False)
     days = pd.date_range("2030-01-07", periods=7)
