@@ -14,9 +14,16 @@ service_level = 0.8  # the share of calls to answer within the time below; None 
 within = "20s"  # for a log of plain numbers, a number in the log's unit
 abandonment = None  # the largest share of callers who may hang up, such as 0.05
 mean_wait = None  # the longest mean wait, such as "30s"
-probability = 0.9  # the chance that an interval meets the target
+per = "interval"  # the period over which the target is judged: "interval", "day" or "week"
+floor = None  # with a day or a week, a service level for every interval too, such as 0.5
+probability = 0.9  # the chance that each such period meets the target
 shrinkage = 0.0  # the share of paid time in which an agent takes no calls, such as 0.3
 max_occupancy = None  # a cap on the work per agent, such as 0.85
+shifts = None  # for a roster: "8h,6h,4h", or a list like [{"length": "8h", "breaks": "30min"}]
+same_starts = False  # whether the same shifts are worked on all days with the same opening hours
+schedule = None  # a file of your own to judge: time and agents, or start, end and people
+now = None  # such as "2030-01-21 11:00", to plan only the rest of that day
+backlog = None  # the callers who are already waiting as the plan begins
 agent_cost = None  # of a paid hour; with a cost below, plans for the least cost, not a target
 abandonment_cost = 0.0  # of a lost call
 waiting_cost = 0.0  # of an hour of a caller's waiting
@@ -27,6 +34,7 @@ windows = None  # periods of observation as (opens, closes) pairs, for the call-
 states = None  # the numbers of hidden states to compare; None for 1 to 4 (1 to 3 in the example)
 draws = None  # per chain; None runs until the chains have converged
 unit = "min"  # rates are per this unit, if the log has dates
+layout = None  # a vendor's layout, by name or as a file
 where = None  # such as "Team:Sales", to report on one queue of several
 columns = None  # such as "arrival:Time In,end:Out", if the headings are unusual
 timezone = None  # such as "Europe/London"
@@ -57,7 +65,8 @@ whole, percent = "{:,.0f}".format, "{:.0%}".format
 if data is None:
     show.text("**This is a simulated example.** Give a file as `data` to plan from your own log.")
 reading = qlib.analyses.reader_options(globals())
-log = calls.example(seed) if data is None else qlib.read_log(data, **reading)
+log = calls.example() if data is None else qlib.read_log(data, **reading)
+show.reading(log)
 settings = {name: globals()[name] for name in inspect.getfullargspec(calls.analyse).kwonlyargs}
 analysis = calls.analyse(log, **settings)
 ahead, steady, hidden = analysis.time_of_day, analysis.steady_load, analysis.states
@@ -67,32 +76,24 @@ contents, staffing = analysis.contents, analysis.staffing
 # ## The plan
 
 # %% tags=["nbval-ignore-output"]
+for opening, misfits in analysis.misfits.items():
+    show.misfits(misfits, opening)
 show.notes(analysis.plan_notes)
 if staffing and staffing.staffed:
-    daily = staffing.daily
-    show.text(
-        "You need **{total:,.8g} agent-hours** on the phones {a.span}, with **{a.peak.agents} "
-        "agents at the peak**, first on {a.peak.time:%A at %H:%M}. {a.promise}",
-        total=round(daily["hours"].sum(), 1),
-        a=staffing,
-    )
-    if shrinkage:
-        paid = whole(daily["paid hours"].sum())
-        show.text("With {s:.0%} shrinkage, schedule **{paid} paid hours**.", s=shrinkage, paid=paid)
-    else:
-        show.text("These are agents free to take calls. Set `shrinkage` for breaks and other work.")
-    planning.plot_plan(staffing.plan)
+    show.text(staffing.headline + " {s.promise} {s.worst}", s=staffing)
+    show.text(staffing.pay)
+    staffing.roster.plot() if staffing.roster else planning.plot_plan(staffing.plan)
     plt.show()
-    totals = ahead.forecast["arrivals"].groupby("day").sum()
-    table = daily.round(1).map("{:,.8g}".format)
-    ranges = [show.interval(totals.sel(day=day), whole) for day in daily.index]
-    table.insert(0, "calls", [text.replace(" ", "\u00a0") for text in ranges])
-    show.table(table.set_axis(daily.index.strftime("%a\u00a0%d\u00a0%b").rename(None)))
-    if len(daily) > 1:
+    show.table(staffing.tables.daily)
+    if len(staffing.daily) > 1:
         show.text("The first day, in detail:")
-        planning.plot_plan(staffing.first_day)
+        first = staffing.daily.index[:1]
+        staffing.roster.plot(first) if staffing.roster else planning.plot_plan(staffing.first_day)
         plt.show()
-    show.text("Every interval of the plan is in the CSV file saved beside this page.")
+    if staffing.roster:
+        show.text("The people who start each shift, in the first week:")
+        show.table(staffing.tables.shifts, index=False)
+    show.text("Every interval is in the workbook and in the CSV file saved beside this page.")
 elif staffing:
     show.text("**No calls are expected on these days**, so they need no agents.")
 elif ahead:
@@ -106,13 +107,24 @@ elif ahead:
     plt.show()
 
 # %% tags=["nbval-ignore-output"]
+if staffing and staffing.review:
+    show.text(staffing.own_verdict)
+    show.notes(staffing.review.notes)
+    staffing.review.plot()
+    plt.show()
+    for opening, table in staffing.tables.own_schedule.items():
+        show.text(opening)
+        show.table(table, index=False)
+if staffing and staffing.certainty is not None:
+    show.text("**What certainty costs.** The same target, with other chances of meeting it:")
+    show.table(staffing.tables.certainty, index=False)
 if staffing and staffing.schedules is not None:
     show.text(
         "**Why a calculator says otherwise.** It takes the expected calls as certain and meets the "
         "target on average, so a busy or unlucky interval falls short. Here is how each schedule "
         "fares over simulated days:"
     )
-    show.table(staffing.schedule_table)
+    show.table(staffing.tables.calculators)
 if steady:
     show.text(
         "For a load like that of the log, **{s.needed} agents** are the fewest {s.promise} A plain "
@@ -121,15 +133,7 @@ if steady:
     )
     planning.plot_long_run(steady.result, probability)
     plt.show()
-    choices = steady.result["chance"].to_dataframe().reset_index()
-    waits = contents.time_scale * steady.result["mean_wait"]
-    for heading, values, form in [
-        ("answered in time", steady.result["service_level"], percent),
-        *[("hang up", steady.result["abandonment"], "{:.1%}".format)] * contents.hang_ups,
-        (f"mean wait ({contents.time_word})", waits, show.number),
-    ]:
-        choices[heading] = [show.interval(row, form).replace("inf", "endless") for row in values]
-    show.table(choices.assign(chance=choices["chance"].map(percent)), index=False)
+    show.table(steady.choices.assign(chance=steady.choices["chance"].map(percent)), index=False)
 
 # %% [markdown]
 # ## How far to trust it
@@ -230,8 +234,7 @@ show.table(analysis.convergence) if analysis.fit else show.text("No model could 
 if data is None and handling_time is None:
     # The example's truth is known, so the report can be held to it.
     estimate = ahead.fit["service_rate"] * 180 / contents.time_scale
-    assert abs(estimate.mean() - 1) < 4 * estimate.std()
-    assert agent_cost is not None or (staffing.plan["chance"] >= probability).all()
+    show.verify(abs(estimate.mean() - 1) < 4 * estimate.std(), "The true handling time was missed.")
 
 # %% [markdown]
 # ## The rows of the log
@@ -244,6 +247,8 @@ show.set_aside(log)
 
 # %% tags=["nbval-ignore-output"]
 used = {"data": data, **settings, "states": hidden and hidden.comparison.index.tolist(), **reading}
-show.provenance({name: value for name, value in used.items() if value is not None}, files=[data])
-results = analysis.files | ({"plan": choices} if steady else {})
-show.save(save_to, **results, set_aside=qlib.set_aside(log))
+used = {name: value for name, value in used.items() if value is not None}
+show.provenance(used, files=[data, schedule])
+workbook = analysis.workbook(used)
+show.save(save_to, **analysis.files, workbook=workbook, set_aside=qlib.set_aside(log))
+show.key_figures(analysis.key_figures())

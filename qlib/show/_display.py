@@ -106,13 +106,23 @@ def provenance(parameters: Mapping[str, Any], files: Iterable[PathLike | None] =
     table(pd.DataFrame(rows, columns=["setting", "value"]), index=False)
 
 
-def save(folder: PathLike | None, **results: Fit | pd.DataFrame) -> None:
-    """Write a report's fits as NAME.nc and its non-empty tables as NAME.csv, if given a folder."""
+def save(
+    folder: PathLike | None, **results: Fit | pd.DataFrame | Mapping[str, pd.DataFrame]
+) -> None:
+    """Write a report's fits as NAME.nc and its non-empty tables as NAME.csv, if given a folder.
+
+    Tables by name become the sheets of a workbook, NAME.xlsx.
+    """
     if folder is None:
         return
     for name, result in results.items():
         if isinstance(result, Fit):
             result.save(Path(folder, f"{name}.nc"))
+        elif isinstance(result, Mapping):
+            if result:
+                from qlib._core.workbook import write_workbook  # slow to import
+
+                write_workbook(result, Path(folder, f"{name}.xlsx"))
         elif not result.empty:
             write_csv(result, Path(folder, f"{name}.csv"))
 

@@ -1,12 +1,15 @@
 import html
 import re
+from dataclasses import replace
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
 import qlib
-from qlib import QlibError, modulated, planning
+from qlib import QlibError, modulated, planning, show
+from qlib._core.notes import Note
 from qlib.analyses import calls
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlib.QlibWarning")
@@ -46,8 +49,8 @@ def test_a_dated_log_is_planned_by_time_of_day():
     assert analysis.fit is ahead.fit
     assert set(analysis.files) == {"plan", "fit", "profile"}
     assert (staffing.plan["chance"] >= 0.9).all()
-    assert staffing.daily["hours"].sum() == staffing.plan["agents"].sum() / 2
-    assert staffing.daily["paid hours"].sum() >= staffing.daily["hours"].sum() / 0.75
+    assert staffing.daily["hours on the phones"].sum() == staffing.plan["agents"].sum() / 2
+    assert staffing.daily["paid hours"].sum() >= staffing.daily["hours on the phones"].sum() / 0.75
     assert ahead.held_days == 2
     served = log[log["outcome"] == "served"]
     mean, low, high = analysis.states.duration("service")
@@ -114,7 +117,7 @@ def test_the_report_on_dated_calls(tmp_path):
     plan = pd.read_csv(files["plan.csv"])
     assert f"You need {plan['agents'].sum() / 2:g} agent-hours" in text
     assert f"{plan['agents'].max()} agents at the peak" in text
-    assert f"schedule {plan['scheduled'].sum() / 2:.0f} paid hours" in text
+    assert f"schedule {plan['scheduled'].sum() / 2:g} paid hours" in text
     assert qlib.load(files["nc"]).model == "modulated"
     assert qlib.load(files["profile.nc"]).model == "planning"
 
@@ -148,3 +151,71 @@ def test_the_report_on_arrivals_alone_in_plain_numbers(tmp_path):
     assert "because the log does not say when calls ended" in text
     assert "No model could be fitted." in text
     assert "nc" not in files
+
+
+def test_the_report_with_a_roster_and_a_schedule_of_ones_own(tmp_path):
+    (tmp_path / "own.csv").write_text("start,end,people\n09:00,13:00,2\n09:00,11:00,4\n")
+    name = '=HYPERLINK("x") <b>$a$'
+    options = {
+        "handling_time": "3min",
+        "per": "day",
+        "floor": 0.4,
+        "shrinkage": 0.2,
+        "shifts": [{"length": "3h", "breaks": "30min", "name": name}, "2h"],
+        "schedule": str(tmp_path / "own.csv"),
+    }
+    text, files = run(counts(5), tmp_path, **options | {"days": ["2025-03-10", "2025-03-11"]})
+    book = openpyxl.load_workbook(files["workbook.xlsx"])
+    assert not any(cell.data_type == "f" for sheet in book for row in sheet for cell in row)
+    sheets = pd.read_excel(files["workbook.xlsx"], None, engine="calamine")
+    shifts, intervals, days = sheets["Shifts"], sheets["Intervals"], sheets["Days"]
+    assumed = sheets["Assumptions"].set_index("item")["value"]
+    assert {shifts["start"].dtype.kind, intervals["time"].dtype.kind, days["day"].dtype.kind} == {
+        "M"
+    }
+    assert name in assumed["shifts"]
+    assert set(shifts["shift"]) <= {name, "2h"}
+
+    paid, on_phones = shifts["paid hours"].sum(), intervals["agents on the phones"].sum() / 2
+    assert paid == days["paid hours"].sum() == assumed["paid hours"]
+    assert paid == intervals["people at work (paid)"].sum() / 2
+    assert on_phones == days["hours on the phones"].sum() == assumed["hours on the phones"]
+    assert f"schedule {paid:g} paid hours" in text
+    assert f"{on_phones:g} agent-hours on the phones" in text
+    needed = sheets["Certainty"].set_index("chance").iloc[:, 0]
+    assert needed.is_monotonic_increasing
+    assert f"{needed[0.9]:g} hours on the phones would do" in text
+    assert "Your own schedule has 20 hours on the phones and 32 paid hours" in text
+    assert sheets["Changes"]["change"][0] in text
+    assert "The worst interval is" in text
+
+
+def test_text_in_a_workbook_stays_text(tmp_path):
+    words = ["=1+1", "#N/A", "007", "@x", "bell\a"]
+    show.save(tmp_path, book={"A": pd.DataFrame({"=B2": words, "n": [1, 2.5, np.inf, None, 0]})})
+    rows = list(openpyxl.load_workbook(tmp_path / "book.xlsx")["A"])
+    assert [row[0].value for row in rows] == ["=B2", *words[:-1], "bell\N{REPLACEMENT CHARACTER}"]
+    assert {row[0].data_type for row in rows} == {"s"}
+    assert [row[1].value for row in rows] == ["n", 1, 2.5, "inf", None, 0]
+
+
+def test_the_rest_of_today_starts_from_its_backlog():
+    options = {"handling_time": "3min", "now": "2025-03-06 11:10", "backlog": 20}
+    plan = calls.analyse(counts(3), **QUICK, **options).staffing.plan
+    assert plan["time"].dt.strftime("%d %H:%M").tolist()[::3] == ["06 11:00", "06 12:30"]
+    assert plan["agents"][0] > plan["agents"][2] + 2
+
+
+def test_each_misfit_is_shown_once_with_the_answer_that_it_bends():
+    analysis = calls.analyse(mornings(2), **QUICK, shifts="2h")
+    reader, states = (Note(text, "test", "misfit") for text in ("rows lost", "wrong states"))
+    best = replace(analysis.states.best, notes=(reader, states))
+    analysis = replace(
+        analysis, reading_notes=(reader,), states=replace(analysis.states, best=best)
+    )
+    opening = {note: words for words, notes in analysis.misfits.items() for note in notes}
+    assert "every answer" in opening[reader]
+    assert "not the plan" in opening[states]
+    figures = analysis.key_figures()
+    assert figures["paid hours"].value == analysis.staffing.roster.paid_hours
+    assert 0 < figures["paid hours"].error < 0.1 * figures["paid hours"].value

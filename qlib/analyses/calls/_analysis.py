@@ -1,5 +1,6 @@
 """`analyse`, which runs whichever parts a log allows."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,14 +10,15 @@ import pandas as pd
 from qlib import modulated, planning
 from qlib._core.checks import Checks
 from qlib._core.fit import Fit
-from qlib._core.notes import Note, as_notes
+from qlib._core.notes import Note, as_notes, misfits
 from qlib.analyses.calls._contents import Contents, why_no_profile, why_no_states
 from qlib.analyses.calls._goal import Goal
-from qlib.analyses.calls._staffing import Staffing, staff_forecast
+from qlib.analyses.calls._staffing import Staffing, days_from, staff_forecast
 from qlib.analyses.calls._states import States, compare_states
 from qlib.analyses.calls._steady_load import SteadyLoad, staff_steady_load
 from qlib.analyses.calls._time_of_day import TimeOfDay, forecast_by_time_of_day
 from qlib.logs import as_log
+from qlib.planning._shifts.shift import as_shifts
 
 _STATES, _STATES_IN_EXAMPLE = (1, 2, 3, 4), (1, 2, 3)
 
@@ -32,6 +34,8 @@ class Analysis:
         steady_load: The staffing of one steady load, where there is no `time_of_day`.
         states: The modulated queue, fitted call by call.
         no_profile, no_states: Why `time_of_day` or `states` is None, as a clause.
+        reading_notes: The reader's notes of the log.
+        unused: The parameters that were set, and need a plan by time of day that there is not.
     """
 
     contents: Contents
@@ -41,6 +45,8 @@ class Analysis:
     states: States | None
     no_profile: str | None
     no_states: str | None
+    reading_notes: tuple[Note, ...] = ()
+    unused: tuple[str, ...] = ()
 
     @property
     def fit(self) -> Fit | None:
@@ -66,7 +72,43 @@ class Analysis:
             why = self.no_states
             text = f"Nor can the staffing for one steady load be worked out, because {why}."
             notes.append(Note(text, "no_staffing"))
-        return (*notes, *(self.steady_load.notes if self.steady_load else ()))
+        if self.unused:
+            text = f"With no plan by time of day, these had no effect: {', '.join(self.unused)}."
+            notes.append(Note(text, "unused_parameters"))
+        part = self.staffing or self.steady_load
+        return (*notes, *(part.notes if part else ()))
+
+    @property
+    def misfits(self) -> dict[str, tuple[Note, ...]]:
+        """The misfits, each once, under a sentence that says which answers they bend."""
+        found = {"This bends every answer on this page:": self.reading_notes}
+        if (part := self.time_of_day) is not None:
+            bent = "the forecast and the plan" if self.staffing else "the forecast"
+            found[f"This bends {bent}:"] = (*part.notes, *part.checks.notes)
+        if self.states is not None:
+            opening = 'This bends only the section "The queue, call by call", not the plan:'
+            if self.steady_load or (self.staffing and not self.contents.answered):
+                opening = "This bends the call-by-call rates, and the staffing that rests on them:"
+            found[opening] = (*self.states.notes, *self.states.checks.notes)
+        seen: set[Note] = set()
+        for opening, notes in found.items():
+            found[opening] = tuple(note for note in misfits(notes) if note not in seen)
+            seen.update(found[opening])
+        return {opening: notes for opening, notes in found.items() if notes}
+
+    def key_figures(self) -> dict[str, Any]:
+        """The headline answers of every part, with their Monte Carlo errors."""
+        figures: dict[str, Any] = {}
+        for part in (self.staffing, self.steady_load):
+            figures |= part.key_figures() if part else {}
+        return figures or {"staffing": "none"}
+
+    def workbook(self, settings: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
+        """The plan's sheets, with the report's `settings` as assumptions; none with no plan."""
+        if self.staffing is None or self.time_of_day is None:
+            return {}
+        notes = (*self.plan_notes, *self.time_of_day.notes, *self.time_of_day.checks.notes)
+        return self.staffing.tables.sheets(settings, as_notes(notes))
 
     @property
     def notes(self) -> tuple[Note, ...]:
@@ -108,6 +150,10 @@ class Analysis:
             else:
                 plan = self.staffing.plan
                 files["plan"] = plan.round(dict.fromkeys(plan.columns[1:], 4))
+                if self.staffing.roster is not None:
+                    files["shifts"] = self.staffing.roster.shifts
+        if self.steady_load is not None:
+            files["plan"] = self.steady_load.choices
         return files
 
 
@@ -121,9 +167,16 @@ def analyse(
     within: Any = "20s",
     abandonment: float | None = None,
     mean_wait: Any = None,
+    per: str = "interval",
+    floor: float | None = None,
     probability: float = 0.9,
     shrinkage: float = 0.0,
     max_occupancy: float | None = None,
+    shifts: Any = None,
+    same_starts: bool = False,
+    schedule: Any = None,
+    now: Any = None,
+    backlog: int | None = None,
     agent_cost: float | None = None,
     abandonment_cost: float = 0.0,
     waiting_cost: float = 0.0,
@@ -134,6 +187,7 @@ def analyse(
     states: Any = None,
     draws: int | None = None,
     unit: str = "min",
+    dayfirst: bool | None = None,
     seed: int | None = 1,
 ) -> Analysis:
     """Plan from a log of calls or of counts. The arguments are the calls report's parameters."""
@@ -150,8 +204,11 @@ def analyse(
         )
         # Where costs do not apply, service is still judged against a target.
         service_level = service_level or 0.8
-    target = planning.Target(service_level, within, abandonment=abandonment, mean_wait=mean_wait)
-    goal = Goal(target, costs, probability, shrinkage, max_occupancy)
+    target = planning.Target(
+        service_level, within, abandonment=abandonment, mean_wait=mean_wait, per=per, floor=floor
+    )
+    kinds = None if shifts is None else as_shifts(shifts)
+    goal = Goal(target, costs, probability, shrinkage, max_occupancy, kinds, same_starts, backlog)
 
     call_by_call = None
     if not no_states:
@@ -165,14 +222,25 @@ def analyse(
         grid = {"hours": hours, "interval": interval}
         times = _mean_times(handling_time, patience, call_by_call, contents)
         profile = planning.fit(log, **grid, **times, **sampling)
-        time_of_day = forecast_by_time_of_day(log, profile, days, goal, grid, seed)
-        staffing = staff_forecast(time_of_day.forecast, goal, seed)
+        time_of_day = forecast_by_time_of_day(log, profile, days_from(now, days), goal, grid, seed)
+        own = {"schedule": schedule, "dayfirst": dayfirst}
+        staffing = staff_forecast(time_of_day.forecast, goal, own, now, seed)
     elif call_by_call is not None:
         given = handling_time is not None or patience is not None
         steady_load = staff_steady_load(call_by_call, contents, goal, unit, times_given=given)
 
+    asked = {"per": per != "interval", "shifts": kinds, "schedule": schedule is not None}
+    asked |= {"now": now, "backlog": backlog}
     return Analysis(
-        contents, time_of_day, staffing, steady_load, call_by_call, no_profile, no_states
+        contents,
+        time_of_day,
+        staffing,
+        steady_load,
+        call_by_call,
+        no_profile,
+        no_states,
+        reading_notes=as_notes(log.attrs.get("notes", ())),
+        unused=() if staffing else tuple(name for name, given in asked.items() if given),
     )
 
 

@@ -6,7 +6,7 @@ from qlib import planning
 from qlib.logs import read_log
 
 
-def example(seed: int | None = None) -> pd.DataFrame:
+def example(seed: int | None = 1) -> pd.DataFrame:
     """Ten simulated weekdays, with a mean handling time of 3 minutes and a mean patience of 5."""
     days = planning.scenario(
         [8, 16, 28, 34, 30, 18, 14, 26, 22, 10],

@@ -13,6 +13,7 @@ class Goal:
     Attributes:
         target: The service by which plans are judged, even those made for the least cost.
         costs: If given, a plan by time of day minimises these instead of meeting the target.
+        shifts, same_starts, backlog: For `planning.roster`; with no shifts there is no roster.
     """
 
     target: Target
@@ -20,6 +21,9 @@ class Goal:
     probability: float
     shrinkage: float
     max_occupancy: float | None
+    shifts: Any = None
+    same_starts: bool = False
+    backlog: Any = None
 
     @property
     def aim(self) -> Target | Costs:

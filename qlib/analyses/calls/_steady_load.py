@@ -3,13 +3,21 @@
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+import numpy as np
+import pandas as pd
 import xarray as xr
+from scipy import stats
 
 from qlib import planning
+from qlib._core.fit import Estimate
 from qlib._core.notes import Note
+from qlib._core.words import interval, number
 from qlib.analyses.calls._contents import Contents
 from qlib.analyses.calls._goal import Goal
 from qlib.analyses.calls._states import States
+
+# With this error a run that differs by one agent, as any may, is not taken for a changed answer.
+_LEAST_ERROR = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +38,8 @@ class SteadyLoad:
         "allows for doubt about the rates; a single short period can still fall below the average."
     )
 
+    contents: Contents
+    probability: float
     result: xr.Dataset
     target: planning.Target
     promise: str
@@ -41,6 +51,26 @@ class SteadyLoad:
     def needed(self) -> int:
         """The fewest agents who meet the target."""
         return int(self.result["needed"].item())
+
+    @property
+    def choices(self) -> pd.DataFrame:
+        """For each team near that `needed`, its `chance` as a number and its service as text."""
+        table = self.result["chance"].to_dataframe().reset_index()
+        waits = self.contents.time_scale * self.result["mean_wait"]
+        for heading, values, form in [
+            ("answered in time", self.result["service_level"], "{:.0%}".format),
+            *[("hang up", self.result["abandonment"], "{:.1%}".format)] * self.contents.hang_ups,
+            (f"mean wait ({self.contents.time_word})", waits, number),
+        ]:
+            table[heading] = [interval(row, form).replace("inf", "endless") for row in values]
+        return table
+
+    def key_figures(self) -> dict[str, Estimate]:
+        """The agents needed. Its error is from how nearly a team's chance fell the other way."""
+        error = np.sqrt(self.probability * (1 - self.probability) / self.result.sizes["draw"])
+        enough = stats.norm.cdf(self.result["chance"], self.probability, error)
+        spread = np.sqrt(enough * (1 - enough)).sum()
+        return {"agents needed": Estimate(self.needed, float(np.hypot(spread, _LEAST_ERROR)))}
 
 
 def staff_steady_load(
@@ -59,6 +89,7 @@ def staff_steady_load(
     if goal.costs is not None or times_given:
         text = "Costs, `handling_time` and `patience` apply only to a plan by time of day."
         notes.append(Note(text, "unused_parameters"))
+    target = replace(target, per="interval", floor=None)  # the long run has no days or weeks
     result = planning.staff_long_run(states.best, target, **goal.staffing)
     arrive, serve, abandon = (
         float(one[name].mean()) for name in ("arrival_rate", "service_rate", "abandonment_rate")
@@ -68,7 +99,9 @@ def staff_steady_load(
         for rate in (0, abandon if contents.hang_ups else 0)
     )
     promise = _promise(result, target, goal, contents)
-    return SteadyLoad(result, target, promise, erlang_c, erlang_a, tuple(notes))
+    return SteadyLoad(
+        contents, goal.probability, result, target, promise, erlang_c, erlang_a, tuple(notes)
+    )
 
 
 def _promise(result: xr.Dataset, target: planning.Target, goal: Goal, contents: Contents) -> str:

@@ -19,8 +19,9 @@ from qlib.planning._data import laws
 from qlib.planning._data.calls import calls_of
 from qlib.planning._data.grid import Grid, is_counts
 from qlib.planning._forecast.forecast import forecast
+from qlib.planning._staffing.brief import SIMULATED_CALLS_A_DAY
 from qlib.planning._staffing.days import busiest, split_days
-from qlib.planning._staffing.staff import SIMULATED_CALLS_A_DAY, staff
+from qlib.planning._staffing.staff import staff
 from qlib.planning._staffing.targets import DEFAULT_TARGET, Costs, Target
 
 _FEWEST = 30

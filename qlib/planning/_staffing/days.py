@@ -1,21 +1,15 @@
-"""A forecast's days, run through the simulator: the outcome of a schedule, and simulated logs."""
+"""A forecast's days, weeks and unbroken stretches, and schedules laid on its intervals."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qlib._core.errors import QlibError, one_of, share, whole
+from qlib._core.errors import QlibError, whole
 from qlib._core.limits import SERVERS
-from qlib._core.tasks import checkpoint, generators, map_tasks, resolve_seed
-from qlib.planning._staffing import queue
-from qlib.planning._staffing.queue import ABANDONED, CALLS, IN_TIME, WAIT, WORK, Callers
-from qlib.planning._staffing.targets import DEFAULT_TARGET, Limits, Measures, Target
 
 _NEEDED = ("arrivals", "expected", "handling_time", "patience", "service_law", "patience_law")
-_SERVICE = ("service_level", "abandonment", "mean_wait_seconds")
 _CALLERS_A_DAY, _FEWEST_RUNS, _MOST_RUNS = 2_000_000, 200, 1000
 _MOST_CALLERS = 20_000_000
 
@@ -31,11 +25,53 @@ def split_days(forecast: Any) -> list[xr.Dataset]:
             "The log does not show how long calls take, so agents cannot be planned from it. Use "
             'qlib.planning.fit(log, handling_time="3min") with your own figure, and forecast that.'
         )
-    gaps = np.diff(forecast["time"].to_numpy()) / np.timedelta64(1, "s")
-    days = forecast["day"].to_numpy()
-    breaks = (gaps != forecast.attrs["interval_seconds"]) | (days[1:] != days[:-1])
-    pieces = np.split(np.arange(len(days)), np.flatnonzero(breaks) + 1)
+    breaks = ~_follows(forecast) | (np.diff(periods(forecast, "day")) > 0)
+    pieces = np.split(np.arange(forecast.sizes["time"]), np.flatnonzero(breaks) + 1)
     return [forecast.isel(time=slice(piece[0], piece[-1] + 1)) for piece in pieces]
+
+
+def _follows(forecast: xr.Dataset) -> np.ndarray:
+    """Whether each interval after the first begins just as the one before it ends."""
+    gaps = np.diff(forecast["time"].to_numpy()) / np.timedelta64(1, "s")
+    return gaps == forecast.attrs["interval_seconds"]
+
+
+def is_open(forecast: xr.Dataset) -> np.ndarray:
+    """Whether anyone may call in each interval."""
+    return forecast["expected"].to_numpy().any(axis=0)
+
+
+def stretches(forecast: xr.Dataset) -> np.ndarray:
+    """Number each interval by its stretch: a run of time through which the queue carries on.
+
+    A stretch is a day, or several days where the centre is open on both sides of their boundary.
+    """
+    opened, same_day = is_open(forecast), np.diff(periods(forecast, "day")) == 0
+    carries_on = _follows(forecast) & (same_day | (opened[:-1] & opened[1:]))
+    return np.r_[0, np.cumsum(~carries_on)]
+
+
+def periods(forecast: xr.Dataset, per: str) -> np.ndarray:
+    """Number each interval by its "interval", "day" or "week", from zero; "all" is one period."""
+    days = forecast["day"].to_numpy()
+    elapsed = (days - days[0]) // np.timedelta64(1, "D")
+    labels = {
+        "interval": np.arange(len(days)),
+        "day": elapsed,
+        "week": elapsed // 7,
+        "all": np.zeros(len(days)),
+    }
+    return pd.factorize(labels[per])[0]
+
+
+def firsts(labels: np.ndarray) -> np.ndarray:
+    """Where each run of equal labels begins."""
+    return np.flatnonzero(np.r_[True, np.diff(labels) != 0])
+
+
+def pooled(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Sums over each period, of values whose last axis is the interval."""
+    return np.add.reduceat(values, firsts(labels), axis=-1)
 
 
 def busiest(days: list[xr.Dataset]) -> float:
@@ -67,39 +103,6 @@ def draw_times(
     return np.maximum(law, 1e-12)[picks] * np.repeat(means.ravel(), counts.ravel())
 
 
-class Day:
-    """Many runs of one day. Every schedule meets the same callers, so comparisons are sharp."""
-
-    def __init__(self, day: xr.Dataset, runs: int, rng: np.random.Generator) -> None:
-        day = day.isel(draw=slice(runs))
-        counts = np.array(day["arrivals"], np.int64, order="C")
-        if counts.min() < 0:
-            raise QlibError("The forecast's arrivals must be whole numbers from zero.")
-        sizes = counts.sum(axis=1)
-        self.step = float(day.attrs["interval_seconds"])
-        gaps = rng.standard_exponential(sizes.sum() + counts.size)
-        self.callers = Callers(
-            np.r_[0, np.cumsum(sizes)],
-            queue.spread_arrivals(counts, self.step, gaps),
-            draw_times(day["service_law"].to_numpy(), day["handling_time"].to_numpy(), counts, rng),
-            draw_times(day["patience_law"].to_numpy(), day["patience"].to_numpy(), sizes, rng),
-            np.empty(sizes.sum()),
-        )
-        self.rounding = rng.random((runs, 1))
-
-    def run(self, agents: np.ndarray, within: float) -> np.ndarray:
-        """Totals (5, run, interval). 7.25 agents are 8 in a quarter of the runs and otherwise 7."""
-        checkpoint()
-        present = (agents + self.rounding).astype(np.int64)
-        return queue.run_days(self.callers, present, self.step, within)
-
-
-def measures(totals: np.ndarray) -> Measures:
-    """Shares and the mean wait from totals; NaN where nobody called."""
-    calls = np.where(totals[CALLS] > 0, totals[CALLS], np.nan)
-    return Measures(totals[IN_TIME] / calls, totals[ABANDONED] / calls, totals[WAIT] / calls)
-
-
 def schedule(agents: Any, times: pd.DatetimeIndex, per_day: int) -> np.ndarray:
     """Agents for each of `times`, from a plan, a number, one day's list, or the whole list."""
     if isinstance(agents, pd.DataFrame) and {"time", "agents"} <= set(agents):
@@ -119,131 +122,8 @@ def schedule(agents: Any, times: pd.DatetimeIndex, per_day: int) -> np.ndarray:
     return np.resize(values, len(times))
 
 
-def _by_day(forecast: xr.Dataset, days: list[xr.Dataset], agents: Any) -> list[np.ndarray]:
-    sizes = [day.sizes["time"] for day in days]
-    per_day = sizes[0] if len(set(sizes)) == 1 else sum(sizes)
-    return np.split(schedule(agents, forecast.get_index("time"), per_day), np.cumsum(sizes)[:-1])
-
-
-def evaluate(
-    forecast: xr.Dataset,
-    agents: Any,
-    target: Target = DEFAULT_TARGET,
-    *,
-    by: str = "interval",
-    level: float = 0.9,
-    runs: int | None = None,
-    seed: int | None = None,
-    progress: bool = True,
-) -> pd.DataFrame:
-    """The outcome of a schedule, by simulating whole days so that queues carry over.
-
-    Args:
-        agents: Agents taking calls: a plan from `staff`, a number, or a list for one day or all.
-        by: One row per "interval" or per "day", or one for "all". Callers count where they arrive.
-        level: The probability held by the `_lower` and `_upper` columns.
-
-    Returns:
-        `time`, `agents`, `calls`, the `chance` of meeting the target, `occupancy`, and the
-        `service_level`, `abandonment` and `mean_wait_seconds` over all runs, each with its range.
-    """
-    days, limits = split_days(forecast), Limits.of(target)
-    tail, count = (1 - share("level", level)) / 2, choose_runs(days, runs)
-    times, schedules = forecast.get_index("time"), _by_day(forecast, days, agents)
-    starts = {
-        "interval": np.arange(len(times)),
-        "day": np.unique(forecast["day"].to_numpy(), return_index=True)[1],
-        "all": np.array([0]),
-    }[one_of("grouping", by, ("interval", "day", "all"))]
-    parts = map_tasks(
-        lambda item: Day(item[0], count, item[2]).run(item[1], limits.within),
-        list(zip(days, schedules, generators(seed, len(days)), strict=True)),
-        label="Simulating",
-        progress=progress,
-    )
-    totals = np.add.reduceat(np.concatenate(parts, axis=2), starts, axis=2)
-    staffed = np.add.reduceat(np.concatenate(schedules), starts)
-    table = pd.DataFrame(
-        {
-            "time": times[starts],
-            "agents": staffed / np.diff(starts, append=len(times)),
-            "calls": totals[CALLS].mean(axis=0),
-            "chance": limits.met(measures(totals)).mean(axis=0),
-            "occupancy": occupancy(totals, staffed * forecast.attrs["interval_seconds"]),
-        }
-    )
-    for name, pooled, each in zip(
-        _SERVICE, measures(totals.sum(axis=1)), measures(totals), strict=True
-    ):
-        table[name] = pooled
-        bounds = pd.DataFrame(each).quantile([tail, 1 - tail]).to_numpy()
-        table[f"{name}_lower"], table[f"{name}_upper"] = bounds
-    return table
-
-
-def compare_schedules(
-    forecast: xr.Dataset,
-    schedules: Mapping[str, Any],
-    target: Target = DEFAULT_TARGET,
-    *,
-    runs: int | None = None,
-    seed: int | None = None,
-    progress: bool = True,
-) -> pd.DataFrame:
-    """How several schedules fare against the same simulated callers.
-
-    Args:
-        schedules: Each schedule by name, in any form that `evaluate` takes.
-
-    Returns:
-        A row per schedule: `agent_hours`; `on_target`, the expected share of the open intervals
-        that meet the target; and all callers' `service_level`, `abandonment` and
-        `mean_wait_seconds`.
-    """
-    if not isinstance(schedules, Mapping) or not schedules:
-        raise QlibError('Give the schedules by name, as in {"the plan": plan, "flat": 7}.')
-    seed, rows = resolve_seed(seed), []
-    for agents in schedules.values():
-        table = evaluate(forecast, agents, target, runs=runs, seed=seed, progress=progress)
-        hours = table["agents"].sum() * forecast.attrs["interval_seconds"] / 3600
-        busy = table[table["calls"] > 0]
-        weights = busy["calls"] / busy["calls"].sum()
-        service = busy[list(_SERVICE)].mul(weights, axis=0).sum(min_count=1)
-        rows.append({"agent_hours": hours, "on_target": busy["chance"].mean(), **service})
-    return pd.DataFrame(rows, index=list(schedules))
-
-
-def occupancy(totals: np.ndarray, agent_seconds: np.ndarray) -> np.ndarray:
-    """The handling time of the calls that were answered, over the agents' time."""
-    return totals[WORK].mean(axis=0) / np.where(agent_seconds > 0, agent_seconds, np.nan)
-
-
-def simulate(forecast: xr.Dataset, agents: Any, *, seed: int | None = None) -> pd.DataFrame:
-    """A simulated log of one draw, picked by the seed, of a forecast or a `scenario`.
-
-    `agents` is as for `evaluate`. The log has the columns that `qlib.read_log` gives.
-    """
-    days = split_days(forecast)
-    picker, *rngs = generators(seed, len(days) + 1)
-    draw, parts = picker.integers(forecast.sizes["draw"]), []
-    for data, staffed, rng in zip(days, _by_day(forecast, days, agents), rngs, strict=True):
-        data = data.isel(draw=[draw])
-        day = Day(data, choose_runs([data], 1), rng)
-        day.run(staffed, 0.0)
-        _, arrival, service, patience, offered = day.callers
-        served = (offered - arrival <= patience) & (offered < np.inf)
-        cut_off = np.where(offered < np.inf, np.inf, day.step * len(staffed))
-        times = {
-            "arrival": arrival,
-            "start": np.where(served, offered, np.nan),
-            "end": np.where(served, offered + service, np.minimum(arrival + patience, cut_off)),
-        }
-        opens = data.get_index("time")[0]
-        part = pd.DataFrame(
-            {
-                name: opens + pd.to_timedelta(np.round(t * 1e6), unit="us")
-                for name, t in times.items()
-            }
-        )
-        parts.append(part.assign(outcome=np.where(served, "served", "abandoned")))
-    return pd.concat(parts, ignore_index=True)
+def schedule_for(forecast: xr.Dataset, agents: Any) -> np.ndarray:
+    """`schedule`, for the times of a forecast."""
+    sizes = np.bincount(periods(forecast, "day"))
+    per_day = sizes[0] if len(set(sizes)) == 1 else sizes.sum()
+    return schedule(agents, forecast.get_index("time"), per_day)

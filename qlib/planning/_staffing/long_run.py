@@ -13,7 +13,8 @@ from qlib._core.errors import QlibError, positive, share
 from qlib._core.fit import Fit, expect
 from qlib._queueing.search import fewest_servers
 from qlib._time.clock import Clock
-from qlib.planning._staffing.staff import check_allowances, round_up
+from qlib.planning._staffing.brief import check_allowances
+from qlib.planning._staffing.staff import round_up
 from qlib.planning._staffing.targets import DEFAULT_TARGET, Limits, Measures, Target
 
 _MEASURES = {"service_level": "service_level", "abandonment": "p_abandon", "mean_wait": "mean_wait"}

@@ -21,7 +21,8 @@ class Callers(NamedTuple):
     """Many runs of a day, end to end. Run r has callers `first[r]` up to `first[r + 1]`.
 
     Times are seconds from opening, and arrivals are in order. `run_days` fills in `offered`: when
-    an agent was, or would have been, free for each caller.
+    an agent was, or would have been, free for each caller. Those with a negative arrival were there
+    before the opening: they take up agents, but are counted in no interval.
     """
 
     first: np.ndarray
@@ -100,6 +101,9 @@ def run_days(callers: Callers, agents: np.ndarray, step: float, within: float) -
                     cut_off = wait if is_open else intervals * step - arrival[caller]
                     waited += min(patience[caller], cut_off)
                 calls += 1
+                if arrival[caller] < 0:
+                    # These come before all others, so the totals hold nothing else yet.
+                    calls = in_time = abandoned = waited = work = 0.0
                 caller += 1
             totals[CALLS, run, t], totals[IN_TIME, run, t] = calls, in_time
             totals[ABANDONED, run, t], totals[WAIT, run, t] = abandoned, waited

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlib._core.errors import QlibError, positive, share
+from qlib._core.errors import QlibError, one_of, positive, share
 from qlib.planning._data.grid import seconds
+
+PERIODS = ("interval", "day", "week")
 
 
 class Measures(NamedTuple):
@@ -19,12 +21,16 @@ class Measures(NamedTuple):
 
 @dataclass(frozen=True)
 class Target:
-    """The service to give in each interval. Every part that is given must be met.
+    """The service to give in each interval, day or week. Every part that is given must be met.
 
     Attributes:
         service_level: The least share of all calls, hang-ups included, answered `within` a time.
         abandonment: The largest share of callers who hang up.
         mean_wait: The longest mean wait of all callers, such as "30s".
+        per: The period whose callers are judged together: "interval", "day" or "week". Weeks are
+            counted from the forecast's first day.
+        floor: For a day or a week, a lower service level that each interval must also reach, with
+            the same probability.
     """
 
     service_level: float | None = None
@@ -32,13 +38,20 @@ class Target:
     _: KW_ONLY
     abandonment: float | None = None
     mean_wait: Any = None
+    per: str = "interval"
+    floor: float | None = None
 
     def __post_init__(self) -> None:
         if self.service_level is None and self.abandonment is None and self.mean_wait is None:
             raise QlibError("A Target needs a service_level, an abandonment or a mean_wait.")
-        for name in ("service_level", "abandonment"):
+        for name in ("service_level", "abandonment", "floor"):
             if getattr(self, name) is not None:
                 share(name, getattr(self, name))
+        if one_of("period", self.per, PERIODS) == "interval" and self.floor is not None:
+            raise QlibError(
+                'A floor guards the intervals of a longer period. Add per="day" or per="week", or '
+                "leave the floor out."
+            )
 
     def __str__(self) -> str:
         parts = []
@@ -48,7 +61,12 @@ class Target:
             parts.append(f"at most {100 * self.abandonment:g}% of callers hanging up")
         if self.mean_wait is not None:
             parts.append(f"a mean wait of at most {self.mean_wait}")
-        return " and ".join(parts)
+        text = " and ".join(parts)
+        if self.per != "interval":
+            text += f" over the {self.per}"
+        if self.floor is not None:
+            text += f", with a floor of {100 * self.floor:g}% within {self.within} in each interval"
+        return text
 
 
 @dataclass(frozen=True, kw_only=True)

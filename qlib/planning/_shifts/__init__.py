@@ -1,0 +1,1 @@
+"""Shifts: who starts when, and what a schedule of your own is worth."""
