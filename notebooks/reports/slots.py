@@ -33,6 +33,7 @@ outcomes = None  # the file's own words for served, abandoned and unfinished
 decimal = None  # "point" or "comma"
 sheet = None  # a workbook's sheet
 encoding = None  # such as "cp1250"
+layout = None  # the system that wrote the file, such as "3cx", or a layout's TOML file
 seed = 1  # the same seed gives the same report
 save_to = None  # a folder for the fit and the tables
 share = None  # another name for service_level
@@ -61,7 +62,7 @@ target = {"within": within, "service_level": service_level, "probability": proba
 costs = {"server_cost": server_cost, "delay_cost": delay_cost, "longest": longest}
 
 # %%
-log = slots.example(seed) if data is None else qlib.read_log(data, **reading)
+log = slots.example(1) if data is None else qlib.read_log(data, **reading)
 if data is None:
     show.text(
         "**This is a simulated example:** two weeks at a department with 12 beds, 3.38 arrivals an "
@@ -76,6 +77,10 @@ duration = analysis.duration
 def in_words(count):
     return f"{count:,} server{'s' * (count != 1)}"
 
+
+# %% tags=["nbval-ignore-output"]
+show.reading(log)
+show.misfits(analysis.notes)
 
 # %% [markdown]
 # ## The answer
@@ -180,7 +185,8 @@ meaning = (
 show.text("A slot is {slot}." + (meaning if staffing else ""), slot=duration(1))
 
 if truth and (timing, rounding) == ("late", "difference"):
-    assert all(abs(fit[name].mean() - truth[name]) < 4.5 * fit[name].std() for name in shown)
+    near = [abs(fit[name].mean() - truth[name]) < 4.5 * fit[name].std() for name in shown]
+    show.verify(near, "With these settings, the fit misses the example's true rates.")
 
 # %% [markdown]
 # ## Servers and waits
@@ -243,7 +249,8 @@ if cheapest:
 #
 # The model assumes one steady arrival rate, services whose chance of ending is the same in every
 # slot, and customers who wait their turn and never give up. To test it, we simulate new data from
-# it and compare. On the right, a dot well beyond its bar is something that the model misses.
+# it and compare. On the right, a dot well beyond its bar is something that the model misses. The
+# table has every check, including those of the occupancy and the waits if the log shows them.
 
 # %% tags=["nbval-ignore-output"]
 if checks.table.empty:
@@ -251,9 +258,7 @@ if checks.table.empty:
 else:
     checks.plot()
     plt.show()
-    if not checks.notes:
-        show.text("**The check finds no serious fault** in how much the data vary.")
-    show.notes(checks.notes)
+show.table(checks.summary()[["verdict", "finding"]])
 
 # %% [markdown]
 # ## Cautions, and rows set aside
@@ -276,3 +281,4 @@ show.save(
     set_aside=qlib.set_aside(log),
     **{name: found.table.reset_index() for name, found in tables.items() if found},
 )
+show.key_figures(analysis.key_figures())

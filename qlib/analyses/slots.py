@@ -11,7 +11,8 @@ import pandas as pd
 from qlib import discrete
 from qlib._core import limits
 from qlib._core.errors import QlibError
-from qlib._core.fit import Fit
+from qlib._core.fit import Estimate, Fit
+from qlib._core.key_figures import MOST_ERRORS
 from qlib._core.notes import Note, as_notes
 from qlib._queueing.search import fewest_servers
 from qlib._time.clock import Clock
@@ -48,6 +49,7 @@ class Staffing:
         prediction: The one to picture: for the servers given, unless there are none or they cannot
             keep up in any draw, and then for those of `decision`.
         cheapest: The choice of least expected penalty, if costs were given.
+        probability: How sure `decision` had to be of meeting the target.
     """
 
     within: int
@@ -57,10 +59,11 @@ class Staffing:
     current: discrete.Prediction | None
     prediction: discrete.Prediction
     cheapest: discrete.Decision | None
+    probability: float
 
     @property
     def replayed(self) -> bool:
-        """Whether the arrivals were replayed, as they are when overdispersed and not too many."""
+        """Whether the arrivals were replayed, as those with peaks are, unless too many."""
         return "replayed_share" in self.options
 
 
@@ -113,11 +116,46 @@ class Analysis:
         """A number of slots as a length of time in words, such as "2.94 hours"."""
         return rounded_length(float(slots) * self.history.slot, self.history.clock)
 
+    def key_figures(self) -> dict[str, Any]:
+        """The report's headline answers, for `show.key_figures`."""
+        fit, staffing = self.fit, self.staffing
+        figures = {
+            "arrivals": self.history.customers,
+            f"arrivals per {self.period}": fit["arrival_rate"] * self.slots_per_period,
+        }
+        if staffing is None:
+            return figures
+        target = staffing.decision
+        figures |= {
+            "chance that a service ends in a slot": fit["service_prob"],
+            "servers kept busy": fit["offered_load"],
+            "servers for the target": _chosen(target, "probability", staffing.probability),
+        }
+        if peaks := staffing.needed_at_peaks:
+            # A replay is a simulation, and another may need a server, or a hundredth, more.
+            figures["servers for the peaks"] = Estimate(peaks, max(0.2, 0.002 * peaks))
+        if cheapest := staffing.cheapest:
+            least = cheapest.table.loc[cheapest.servers]
+            figures["cheapest servers"] = _chosen(cheapest, "penalty", least["penalty"])
+            figures["least penalty"] = Estimate(least["penalty"], least["error"])
+        if staffing.current:
+            figures["load with your servers"] = fit["load"]
+        return figures
+
     def plot_arrivals(self) -> "Figure":
         """Draw the arrival rate through the record and, if that spans days, by hour of the day."""
         from qlib.discrete._figures import arrivals_figure  # matplotlib is slow to import
 
         return arrivals_figure(self.history, self.slots_per_period, self.period)
+
+
+def _chosen(decision: discrete.Decision, column: str, threshold: float) -> Estimate:
+    """A number of servers, with an error that admits each rival which other draws might choose."""
+    table = decision.table
+    close = abs(table[column] - threshold) < MOST_ERRORS * table["error"]
+    if column == "penalty":
+        close[decision.servers] = False  # The least penalty is no rival to itself.
+    return Estimate(decision.servers, close.sum() / MOST_ERRORS)
 
 
 def example(seed: int | None = None) -> pd.DataFrame:
@@ -214,7 +252,8 @@ def _staffing(
     decision = for_target()
     servers, most = fit.info["servers"], fit.info["capacity"] or limits.SERVERS
 
-    replaying = checks.overdispersed and of_fit(fit).customers <= _MOST_REPLAYED
+    peaked = checks.overdispersed or any(note.code == "occupancy" for note in checks.notes)
+    replaying = peaked and of_fit(fit).customers <= _MOST_REPLAYED
     replayed_share = functools.cache(functools.partial(_replayed_share, fit, within))
     needed = _needed_at_peaks(fit, replayed_share, service_level, most) if replaying else None
 
@@ -228,7 +267,9 @@ def _staffing(
     current = discrete.predict(fit, draws=draws, horizon=within + 1) if servers else None
     pictured = servers if current is not None and current.p_stable else decision.servers
     prediction = discrete.predict(fit, pictured, draws=draws)
-    return Staffing(int(within), decision, options, needed, current, prediction, cheapest)
+    return Staffing(
+        int(within), decision, options, needed, current, prediction, cheapest, probability
+    )
 
 
 def _replayed_share(fit: Fit, within: int, servers: int) -> float:

@@ -6,7 +6,7 @@
 """
 
 from qlib._released import keep_released
-from qlib.discrete._check import Check, check
+from qlib.discrete._checks.check import Check, check
 from qlib.discrete._data.history import History, from_counts, from_sequences, from_times
 from qlib.discrete._data.slotting import from_log
 from qlib.discrete._decision import Decision, cheapest_servers, servers_for_target

@@ -78,7 +78,7 @@ def decision_figure(best: int, table: pd.DataFrame, target: tuple[float, float] 
     return figure
 
 
-def check_figure(fit: Fit, table: pd.DataFrame, overdispersed: bool) -> Figure:
+def check_figure(fit: Fit, table: pd.DataFrame, failures: set[str]) -> Figure:
     """The counts seen over those predicted, and each statistic over its replicates."""
     figure, (histogram, statistics) = plots.panels(2, height=2.8)
     _counts(histogram, fit)
@@ -92,7 +92,8 @@ def check_figure(fit: Fit, table: pd.DataFrame, overdispersed: bool) -> Figure:
         statistics.set_xscale("log")
         statistics.xaxis.set_major_formatter("{x:g}")
     statistics.legend(fontsize=8, ncols=2, loc="upper right")
-    verdict = "vary more than" if overdispersed else "vary no more than"
+    verdict = "vary more than" if "bursts" in failures else "vary no more than"
+    verdict = "vary less than" if "even_arrivals" in failures else verdict
     plots.headline(figure, f"The counts {verdict} the model allows")
     return figure
 

@@ -31,6 +31,10 @@ class History:
         rounded: Whether cutting into slots changed any service time.
         arrivals: The arrival model that this design suggests.
         notes: Choices made on the way, in plain words.
+        occupancy: Entry n is the number of slots that opened with n customers in service. Like
+            `waits`, it is kept only for the checks, and is empty unless there was a log.
+        waits: For the first customers of a log with starts, a row of the slot of arrival and the
+            wait in slots, which is NaN for one who was never served.
     """
 
     counts: np.ndarray = field(repr=False)
@@ -45,6 +49,8 @@ class History:
     rounded: bool = field(default=False, repr=False)
     arrivals: str = field(default="poisson", repr=False)
     notes: tuple[Note, ...] = field(default=(), repr=False)
+    occupancy: np.ndarray = field(default_factory=lambda: np.zeros(0, int), repr=False)
+    waits: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)), repr=False)
 
     @property
     def slots(self) -> int:
@@ -115,10 +121,17 @@ def from_sequences(
 
 def to_dataset(history: History) -> xr.Dataset:
     """The history as `Fit.data`."""
-    data = xr.Dataset(
-        {"count": ("period", history.counts), "service_time": ("service", history.service_times)}
-    )
-    return data if history.starts is None else data.assign(start=("period", history.starts))
+    data: dict[str, Any] = {
+        "count": ("period", history.counts),
+        "service_time": ("service", history.service_times),
+    }
+    if history.starts is not None:
+        data["start"] = ("period", history.starts)
+    if len(history.occupancy):
+        data["occupancy"] = ("in_service", history.occupancy)
+    if len(history.waits):
+        data["waits"] = (("customer", "arrival_and_wait"), history.waits)
+    return xr.Dataset(data)
 
 
 def of_fit(fit: Fit) -> History:
@@ -129,6 +142,7 @@ def of_fit(fit: Fit) -> History:
         starts=fit.data["start"].to_numpy() if "start" in fit.data else None,
         clock=Clock.from_json(fit.info["clock"]),
         **{name: fit.info[name] for name in ("span", "completions", "busy_slots", "slot")},
+        **{name: fit.data[name].to_numpy() for name in ("occupancy", "waits") if name in fit.data},
     )
 
 

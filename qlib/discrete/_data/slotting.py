@@ -8,7 +8,7 @@ import pandas as pd
 
 from qlib._core import limits
 from qlib._core.errors import QlibError, one_of, positive
-from qlib._core.notes import Note
+from qlib._core.notes import Note, misfits
 from qlib._time.clock import Clock
 from qlib._time.windows import Hours, Periods, Windows, censored_ends, observation_windows
 from qlib.discrete._data.grid import default_slot, length_in_words, slot_number
@@ -16,6 +16,10 @@ from qlib.discrete._data.history import History
 from qlib.discrete._data.intervals import from_intervals
 from qlib.discrete._steady.queue import TIMINGS
 from qlib.logs import as_log
+
+# The checks look at this many moments of a log, and replay this many of its customers.
+_MOST_MOMENTS = 20_000
+_MOST_WAITS = 1000
 
 
 def from_log(
@@ -47,22 +51,27 @@ def from_log(
     table = as_log(log)
     if table["arrival"].isna().all():
         raise QlibError("This log has no arrival times. For departures alone, use qlib.mg1.")
+    lost_rows = misfits(table.attrs["notes"])
     clock = Clock.of(table["arrival"], unit)
     length = None if slot is None else positive("slot", clock.duration("slot", slot))
     mean = None
     if handling_time is not None:
         mean = positive("handling_time", clock.duration("handling_time", handling_time))
     if "count" in table and table["end"].isna().all() and table["start"].isna().all():
-        return from_intervals(table, clock, length, mean, hours, windows)
+        history = from_intervals(table, clock, length, mean, hours, windows)
+        return dataclasses.replace(history, notes=(*lost_rows, *history.notes))
     arrival, start, end = (clock.numbers(table[name]) for name in ("arrival", "start", "end"))
-    served = (table["outcome"] != "abandoned").to_numpy()
-    began = np.where(served, arrival if np.isnan(start).all() else start, np.nan)
+    # A hang-up, and a service that is known to have ended but not when, count only as arrivals.
+    unfinished = (table["outcome"] == "unfinished").to_numpy()
+    timed = unfinished | ((table["outcome"] == "served").to_numpy() & np.isfinite(end))
+    began = np.where(timed, arrival if np.isnan(start).all() else start, np.nan)
     if length is None:
         length = default_slot(table, clock, mean or _mean(end - began), arrival)
     watched = observation_windows(arrival, end, clock, hours, windows)
     starts, counts, inside, notes = _count(arrival, clock, length, watched)
     latest = np.fmax(np.fmax(arrival, start), end)
-    until = np.minimum(censored_ends(arrival, latest, end, watched, notes), latest.max())
+    ended = np.where(unfinished, np.nan, latest)
+    until = np.minimum(censored_ends(arrival, latest, ended, watched, notes), latest.max())
     if length < 0.99 * (tick := clock.tick(table.attrs["resolution"])) and counts.max() > 1:
         notes.append(
             Note(
@@ -75,7 +84,29 @@ def from_log(
         began[:] = np.nan
     history = History(counts, starts=starts, slot=length, clock=clock, timing=timing)
     history = _with_services(history, began[inside], end[inside], until[inside], rounding)
-    return dataclasses.replace(history, notes=(*_cautions(table), *notes, *history.notes))
+    return dataclasses.replace(
+        history,
+        notes=(*lost_rows, *_cautions(table), *notes, *history.notes),
+        occupancy=_occupancy(began, end, starts, length),
+        waits=_waits(arrival, start, inside, length),
+    )
+
+
+def _occupancy(began: np.ndarray, end: np.ndarray, starts: np.ndarray, slot: float) -> np.ndarray:
+    """How many of the slots open with 0, 1, 2, ... of the finished services under way."""
+    finished = np.isfinite(began + end)
+    if not finished.any():
+        return np.zeros(0, int)
+    # The nudge lets one service begin at the very boundary where another ends.
+    moments = starts[:: 1 + len(starts) // _MOST_MOMENTS] + 1e-6 * slot
+    begun, ended = (np.sort(times[finished]).searchsorted(moments) for times in (began, end))
+    return np.bincount(begun - ended)
+
+
+def _waits(arrival: np.ndarray, start: np.ndarray, inside: np.ndarray, slot: float) -> np.ndarray:
+    first = np.flatnonzero(inside)[: _MOST_WAITS * np.isfinite(start).any()]
+    came, served = slot_number(arrival[first], slot), slot_number(start[first], slot)
+    return np.column_stack([came - came[:1], served - came])
 
 
 def _mean(durations: np.ndarray) -> float:
@@ -180,6 +211,15 @@ def _cautions(table: pd.DataFrame) -> list[Note]:
             Note(
                 f"{untimed:,} served customer(s) have no start, so count only as arrivals.",
                 "missing_starts",
+            )
+        )
+    endless = table["end"].isna() & (table["outcome"] == "served")
+    if endless.any() and not table["end"].isna().all():
+        notes.append(
+            Note(
+                f"{endless.sum():,} served customer(s) have no end, so count only as arrivals.",
+                "missing_ends",
+                "info",
             )
         )
     abandoned = int((table["outcome"] == "abandoned").sum())

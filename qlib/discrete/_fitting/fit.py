@@ -16,7 +16,7 @@ from qlib._core.fit import Fit, labelled, with_notes
 from qlib._core.notes import Note, warn
 from qlib._inference.chains import Chain, Draws, run_chains
 from qlib._time.windows import Hours, Periods
-from qlib.discrete._check import check
+from qlib.discrete._checks.check import check as check_fit
 from qlib.discrete._data.grid import length_in_words
 from qlib.discrete._data.history import History, to_dataset
 from qlib.discrete._data.slotting import from_log
@@ -63,6 +63,7 @@ def fit(
     seed: int | None = None,
     progress: bool = True,
     executor: Executor | None = None,
+    check: bool = True,
 ) -> Fit:
     """The posterior of a queue in slots.
 
@@ -78,6 +79,7 @@ def fit(
         method: For the ordered prior, "slice" (the default), "gibbs" or "rejection".
         timing, capacity: As for `steady_state`; `predict` and the decisions use them.
         handling_time: A mean service time to take as known, for data that hold none.
+        check: Whether to run `check`, and add its findings to the notes.
     """
     if isinstance(log, History):
         history = _as_it_is(log, timing, slot, hours, windows, rounding)
@@ -111,8 +113,8 @@ def fit(
     result = Fit(
         "discrete", posterior, to_dataset(history), info={**info, **settings, "seed": run.seed}
     )
-    notes = [*history.notes, *_cautions(result, history, tally), *check(result).notes]
-    return finish(with_notes(result, notes))
+    notes = [*history.notes, *_cautions(result, history, tally)]
+    return finish(with_notes(result, notes), check_fit if check else None)
 
 
 def _as_it_is(
