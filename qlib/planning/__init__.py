@@ -6,9 +6,12 @@ from qlib.planning._checks.backtest import Backtest, backtest
 from qlib.planning._checks.check import check
 from qlib.planning._checks.replay import effective_agents, replay
 from qlib.planning._forecast.fit import fit
-from qlib.planning._forecast.forecast import forecast, scenario
+from qlib.planning._forecast.forecast import forecast
 from qlib.planning._forecast.likelihood import log_likelihood
+from qlib.planning._forecast.parts import parts, plot_parts
 from qlib.planning._forecast.plots import plot_forecast, plot_profile
+from qlib.planning._forecast.scenario import scenario
+from qlib.planning._forecast.update import update
 from qlib.planning._plots import plot_long_run, plot_plan
 from qlib.planning._shifts.review import Review, review
 from qlib.planning._shifts.roster import Roster, roster
@@ -38,8 +41,10 @@ __all__ = [
     "fit",
     "forecast",
     "log_likelihood",
+    "parts",
     "plot_forecast",
     "plot_long_run",
+    "plot_parts",
     "plot_plan",
     "plot_profile",
     "replay",
@@ -49,6 +54,7 @@ __all__ = [
     "simulate",
     "staff",
     "staff_long_run",
+    "update",
 ]
 
 keep_released(globals())

@@ -1,67 +1,78 @@
-"""Trials for `qlib.calibration`: three days of four intervals, drawn from the model's own prior."""
+"""Trials for `qlib.calibration`: eight days of four intervals, drawn from the model's own prior."""
 
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from qlib.planning._forecast.density import SPREADS, environment
+from qlib._time.calendar import Calendar
+from qlib.planning._forecast.cells import Cells
 from qlib.planning._forecast.design import (
-    SPREAD_NAMES,
-    Layout,
-    make_cells,
+    SPREADS,
+    UNUSUAL_SHARE,
+    decay,
     make_design,
-    profile_and_levels,
+    make_terms,
+    unusual_variance,
 )
-from qlib.planning._forecast.sampler import ProfileChain
+from qlib.planning._forecast.future import draw_normal
+from qlib.planning._forecast.inference import Field, wander
+from qlib.planning._forecast.model import Model, table
+from qlib.planning._forecast.regressors import Regressors
+from qlib.planning._forecast.sampling import PositionChain, tuned_samplers
+from qlib.planning._forecast.states import Environment, modulate, state_priors
 
-_LAYOUT = Layout(np.array([0, 1, 7]), 4, 0.5)
+_DAYS = pd.bdate_range("2030-01-07", periods=9)  # the last is forecast
+_INTERVALS, _HOURS, _TYPICAL_CALLS, _DRAWS = 4, 0.5, 30.0, 100
+_REGRESSORS = Regressors.of(Calendar(), _DAYS[:-1])
+_COLUMNS = _REGRESSORS.columns(_DAYS)
+_DESIGN = make_design(np.log(_TYPICAL_CALLS), make_terms(np.ones(_INTERVALS), _HOURS), _COLUMNS)
+_STATE_NAMES = [
+    *(f"{state} spread" for state in ("ordinary", "surge", "lull")),
+    *(f"{state} {part}" for state in ("surge", "lull") for part in ("size", "entry", "exit")),
+]
 
 
 def _trial(rng: np.random.Generator, copies: int = 1) -> dict[str, tuple[float, Any]]:
-    """With several `copies` the sampler takes each count that often, and is too sure of itself."""
-    design = make_design(_LAYOUT, 3, typical=30.0)
-    scalars = rng.normal(design.prior_mean, design.prior_sd)
-    # While `precision` is zero, standardised effects are standard normal under the prior.
-    position = np.r_[rng.standard_normal(len(design.precision)), scalars]
-    (profile,), (levels,) = profile_and_levels(design, position[None])
-    world, weekday = environment(scalars[SPREADS:]), _LAYOUT.day_numbers % 7
-    counts = np.empty((len(levels), _LAYOUT.intervals))
-    for day, t in np.ndindex(counts.shape):
-        if t == 0:
-            chances = world.initial
-        state = rng.choice(len(chances), p=chances)
-        mean = np.exp(profile[weekday[day], t] + levels[day]) * world.multiplier[state]
-        counts[day, t] = rng.poisson(rng.gamma(world.shape[state], mean / world.shape[state]))
-        chances = world.transition[state]
+    """With several `copies` the fit takes each count that often, and is too sure of itself."""
+    x, numbers, states = (
+        table(_COLUMNS),
+        (_DAYS - _DAYS[0]).days.to_numpy(),
+        state_priors(_HOURS, 3),
+    )
+    spreads = np.array([rng.lognormal(np.log(median), sd) for median, sd in SPREADS.values()])
+    position = np.r_[np.log(spreads), rng.normal(*states.T)]
+    sd = np.sqrt(_DESIGN.variances(spreads))
+    effects = rng.normal(0, sd[:, : x.shape[1]])
+    terms = x @ effects.T + wander(decay(np.diff(numbers, prepend=0)), sd[:, x.shape[1] :], rng)
+    unusual = rng.random(len(x)) < UNUSUAL_SHARE
+    terms[:-1, 0] += (unusual * rng.normal(0, np.sqrt(unusual_variance(spreads)), len(x)))[:-1]
+    world = Environment.at(position[None, len(SPREADS) :])
+    calls = rng.poisson(modulate(np.exp(_DESIGN.log_rate(terms[None, :-1])), world, rng)[0])
 
-    counts = np.tile(counts, (copies, 1))
-    layout = _LAYOUT._replace(day_numbers=np.tile(_LAYOUT.day_numbers, copies))
-    cells = make_cells(counts, np.ones(counts.shape), layout.day_numbers % 7)
-    chain = ProfileChain(cells, make_design(layout, 3, typical=30.0), rng)
-    chain.warm_up()
-    draws = chain.advance(100)
-    names = [*SPREAD_NAMES, "ordinary spread", "surge spread", "lull spread"]
-    names += [
-        f"{state} {part}" for state in ("surge", "lull") for part in ("size", "entry", "exit")
-    ]
+    cells = Cells(_DESIGN, copies * calls, np.full(calls.shape, float(copies)))
+    field = Field(cells, x[:-1], numbers[:-1], states)
+    field.settle()
+    samplers = tuned_samplers(field.groups(), field.position, rng)
+    positions = PositionChain(field.priors, samplers, rng).advance(_DRAWS)["position"]
+    field.move_to(positions)
+    drawn, levels = field.draw_levels(np.exp(positions[:, : len(SPREADS)]), rng)
+    model = Model(_REGRESSORS, _DESIGN, field.position, field.belief(_DAYS[:-1]))
+    mean, variance = model.carried_to(_DAYS[-1]).outlook(x[-1]).terms
+    ahead = draw_normal(mean, np.diag(variance), _DRAWS, rng)
+
+    names = [*SPREADS, *_STATE_NAMES]
+    sampled = np.concatenate([group.entries for group, _ in samplers])
     return {
-        "first rate": (
-            profile[0, 0] + levels[0],
-            draws["profile"][:, 0, 0] + draws["levels"][:, 0],
-        ),
-        "later rate": (
-            profile[1, 2] + levels[1],
-            draws["profile"][:, 1, 2] + draws["levels"][:, 1],
-        ),
-        "change over the day": (
-            profile[0, 3] - profile[0, 0],
-            np.diff(draws["profile"][:, 0, ::3]),
-        ),
-        "change of level": (levels[2] - levels[0], draws["levels"][:, 2] - draws["levels"][:, 0]),
-        **{name: (scalars[index], draws["scalars"][:, index]) for index, name in enumerate(names)},
+        "first level": (terms[0, 0], levels[:, 0]),
+        "change of level": (terms[-2, 0] - terms[0, 0], levels[:, -1] - levels[:, 0]),
+        "Monday over Tuesday": (effects[0, 1] - effects[0, 2], drawn[:, 1] - drawn[:, 2]),
+        "next day's level": (terms[-1, 0], ahead[:, 0]),
+        "next day's tilt": (terms[-1, 1], ahead[:, 1]),
+        **{names[entry]: (position[entry], positions[:, entry]) for entry in sampled},
     }
 
 
-TRIALS = {"hmc": _trial}
+TRIALS = {"laplace": _trial}
 WRONG = {"counted_three_times": partial(_trial, copies=3)}

@@ -9,8 +9,7 @@ from scipy import stats
 
 import qlib
 from qlib import planning
-from qlib.planning._forecast.design import correlation
-from qlib.planning._forecast.forecast import _future_levels
+from qlib.planning._forecast.first_release import MEMORY_DAYS, future_levels
 from tests.planning.centres import DAYS, HOURS, PROFILE, centre, counts_of, quick_fit
 
 
@@ -55,14 +54,15 @@ def test_day_levels_appear_only_if_the_data_ask():
     assert scatter(0.0) < 0.04 < 0.12 < scatter(0.2)
 
 
-def test_future_levels_follow_the_conditional_normal():
+def test_a_first_release_fits_levels_follow_the_conditional_normal():
     past, dates, count = DAYS[:6], DAYS[[7, 12]], 40_000
     seen, sizes = np.array([0.3, 0.1, 0.2, -0.1, 0.0, 0.25]), {"drift": 0.2, "swell": 0.1}
     sample = {name: np.full(count, size) for name, size in (sizes | {"day_spread": 0.05}).items()}
     sample["day_level"] = np.tile(np.exp(seen), (count, 1))
-    drawn = np.log(_future_levels(sample, past, dates, np.random.default_rng(1)))
+    drawn = np.log(future_levels(sample, past, dates, np.random.default_rng(1)))
     numbers = (past.append(dates) - past[0]).days.to_numpy()
-    joint = sum(size**2 * correlation(part, numbers) for part, size in sizes.items())
+    apart = np.abs(np.subtract.outer(numbers, numbers))
+    joint = sum(size**2 * np.exp(-apart / MEMORY_DAYS[part]) for part, size in sizes.items())
     joint += 0.05**2 * np.eye(8)
     gain = joint[6:, :6] @ np.linalg.inv(joint[:6, :6])
     white = np.linalg.solve(

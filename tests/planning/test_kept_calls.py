@@ -77,7 +77,7 @@ def test_released_spellings_give_the_same_results(log, fit):
 def test_a_fit_places_its_calls_on_the_grid_once(log, monkeypatch):
     placed, place = [], Grid.place
     monkeypatch.setattr(Grid, "place", lambda grid, times: placed.append(1) or place(grid, times))
-    quick_fit(log, **BRIEF)
+    quick_fit(log, check=False, **BRIEF)
     assert len(placed) == 1
 
 
@@ -87,7 +87,7 @@ def test_notes_have_codes_that_survive_saving(tmp_path):
     ahead = planning.forecast(qlib.load(tmp_path / "fit.nc"), ["2030-01-18"], draws=5, seed=1)
     assert {note.code: note.severity for note in ahead.attrs["notes"]} == {
         "outside_hours": "info",
-        "closed_time": "info",
+        "missing_days": "info",
         "unlisted_intervals": "info",
         "short_history": "caution",
         "no_handling_time": "info",

@@ -221,7 +221,7 @@ def analyse(
     if not no_profile:
         grid = {"hours": hours, "interval": interval}
         times = _mean_times(handling_time, patience, call_by_call, contents)
-        profile = planning.fit(log, **grid, **times, **sampling)
+        profile = planning.fit(log, check=False, **grid, **times, **sampling)
         time_of_day = forecast_by_time_of_day(log, profile, days_from(now, days), goal, grid, seed)
         own = {"schedule": schedule, "dayfirst": dayfirst}
         staffing = staff_forecast(time_of_day.forecast, goal, own, now, seed)

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from qlib._core.checks import ALLOWED_FOR, CAUTION, FITS, UNTESTED, Checks, Finding
+from qlib._core.checks import ALLOWED_FOR, CAUTION, FITS, MISFIT, UNTESTED, Checks, Finding
 from qlib._core.fit import Fit, expect
 from qlib._core.tasks import resolve_seed
 from qlib.planning._checks import plots
@@ -27,7 +27,14 @@ from qlib.planning._staffing.targets import DEFAULT_TARGET, Costs, Target
 _FEWEST = 30
 # A large log shows departures from Poisson that are far too small to move a queue.
 _HARMLESS_DISTANCE = 0.03
+_HARMFUL_DISTANCE = (
+    0.1  # about one call in ten comes with another, which lengthens waits by a quarter
+)
 _REPLAY_TOLERANCE = 0.25
+# A replay that is this far short of the real waits, as a share and in seconds, misleads the plan.
+_FAR_SHORT, _FAR_SHORT_SECONDS = 0.6, 10.0
+_RUNS, _QUICK_RUNS, _QUICK_CALLS = 50, 8, 10_000
+_LEAST_COVER = 0.85
 
 
 # Each check's name, and the code of the note that it gives if it fails.
@@ -67,10 +74,18 @@ def check(
 
     Returns:
         Five findings, each with its meaning for the plan. A verdict is "fits", "allowed for" (the
-        textbook law fails and plans use a better one), "caution" or "not tested".
+        textbook law fails and plans use a better one), "caution", "misfit" or "not tested".
     """
     fit, seed = expect(fit, "planning"), resolve_seed(seed)
-    calls = calls_of(fit, log)
+    return _check(fit, calls_of(fit, log), _Effect(fit, target, probability, seed), seed)
+
+
+def check_quickly(fit: Fit) -> Checks:
+    """The checks that end every fit: no plans are made, and only the latest calls are replayed."""
+    return _check(fit, calls_of(fit, None), None, fit.info["seed"])
+
+
+def _check(fit: Fit, calls: pd.DataFrame | None, effect: "_Effect | None", seed: int) -> Checks:
     rng, evidence = np.random.default_rng(seed), dict[str, Any]()
     results = {"calls per interval": _counts(fit, rng, evidence)}
     if calls is None and fit.info.get("rows") != "counts":
@@ -81,17 +96,25 @@ def check(
         lacks, grid = "The log has no answer times.", Grid(**fit.info["grid"])
         results["gaps between calls"] = _gaps(gap_residuals(calls, grid, rng), evidence)
         if (seen := laws.durations(calls)).service.sum():
-            effect = _Effect(fit, target, probability, seed)
             results["handling times"] = _service(seen, effect, evidence)
             results["patience"] = _patience(seen, effect, evidence)
-            replayed = replay(fit, log, runs=50, seed=seed)
-            results["replay"] = _replay(replayed, seen, evidence)
+            if effect is None:
+                calls = _latest(calls, grid)
+            replayed = replay(fit, calls, runs=_QUICK_RUNS if effect is None else _RUNS, seed=seed)
+            results["replay"] = _replay(replayed, laws.durations(calls), evidence)
     findings = []
     for name, usual_code in _CODES.items():
         found = results.get(name) or _Result(UNTESTED, lacks, _ASSUMED[name])
         code = found.code or usual_code
         findings.append(Finding(name, code, found.verdict, found.finding, found.meaning))
     return Checks(tuple(findings), partial(plots.checks, evidence))
+
+
+def _latest(calls: pd.DataFrame, grid: Grid) -> pd.DataFrame:
+    """The last whole days of answered calls, enough for a quick replay."""
+    day, offset = grid.place(calls["arrival"])
+    answered = day[calls["start"].notna().to_numpy() & (offset < grid.length)].sort_values()
+    return calls[day >= answered[-_QUICK_CALLS:][0]] if len(answered) else calls
 
 
 _ASSUMED = {
@@ -152,7 +175,11 @@ def _counts(fit: Fit, rng: np.random.Generator, evidence: dict[str, Any]) -> _Re
         f"counts, and Poisson ranges about the same means {inside[1].mean():.0%}."
     )
     if stats.binom.cdf(inside[0].sum(), len(ours), 0.88) < laws.SIGNIFICANCE:
-        return _Result(CAUTION, finding, "The plan will miss its target more often than it says.")
+        meaning = (
+            "The plan will miss its target more often than it says. Allow for surges and lulls "
+            "with states=3, and name any `holidays` and `events`."
+        )
+        return _Result(MISFIT if inside[0].mean() < _LEAST_COVER else CAUTION, finding, meaning)
     return _Result(FITS, finding, "The plan allows for as much variation as the log shows.")
 
 
@@ -169,13 +196,16 @@ def _gaps(residuals: np.ndarray, evidence: dict[str, Any]) -> _Result:
     if test.pvalue >= laws.SIGNIFICANCE or test.statistic < _HARMLESS_DISTANCE:
         return _Result(FITS, finding, "The plan is right to treat callers as independent.")
     if np.mean(residuals < 0.2) > stats.expon.cdf(0.2):
-        meaning = "Calls come in bunches, so waits will be longer than the plan says."
-        return _Result(CAUTION, finding, meaning)
+        meaning = (
+            "Calls come in bunches, so waits will be longer than the plan says. Look for repeated "
+            "rows or redials, and test the plan on the real calls with qlib.planning.replay."
+        )
+        return _Result(MISFIT if test.statistic > _HARMFUL_DISTANCE else CAUTION, finding, meaning)
     meaning = "Calls come more evenly than by chance, so the plan errs towards more agents."
     return _Result(CAUTION, finding, meaning, "even_arrivals")
 
 
-def _service(seen: laws.Durations, effect: _Effect, evidence: dict[str, Any]) -> _Result:
+def _service(seen: laws.Durations, effect: _Effect | None, evidence: dict[str, Any]) -> _Result:
     exponential = laws.service_is_exponential(seen)
     if exponential is None:
         finding = "The calls are too few, or too coarsely timed, to show the shape of their law."
@@ -189,11 +219,11 @@ def _service(seen: laws.Durations, effect: _Effect, evidence: dict[str, Any]) ->
     )
     if exponential:
         return _Result(FITS, finding, "An exponential law fits, and the plan uses it.")
-    return effect.result("service_law", finding)
+    return effect.result("service_law", finding) if effect else _Result(ALLOWED_FOR, finding, "")
 
 
-def _patience(seen: laws.Durations, effect: _Effect, evidence: dict[str, Any]) -> _Result:
-    exponential, quits = laws.patience_is_exponential(seen), seen.abandoned.sum()
+def _patience(seen: laws.Durations, effect: _Effect | None, evidence: dict[str, Any]) -> _Result:
+    exponential, quits = laws.patience_is_exponential(seen), seen.abandoned.sum() + seen.untimed
     if not quits:
         meaning = "Unless given a patience, the plan has callers wait for ever, which is cautious."
         return _Result(UNTESTED, "Nobody in the log gives up.", meaning)
@@ -207,7 +237,7 @@ def _patience(seen: laws.Durations, effect: _Effect, evidence: dict[str, Any]) -
     finding += f", and {rates[-1]:.2f} after {starts[-1]:,.0f} s." if len(rates) > 1 else "."
     if exponential:
         return _Result(FITS, finding, "One steady rate fits, and the plan uses it.")
-    return effect.result("patience_law", finding)
+    return effect.result("patience_law", finding) if effect else _Result(ALLOWED_FOR, finding, "")
 
 
 def _replay(days: pd.DataFrame, seen: laws.Durations, evidence: dict[str, Any]) -> _Result:
@@ -229,6 +259,18 @@ def _replay(days: pd.DataFrame, seen: laws.Durations, evidence: dict[str, Any]) 
             "agents are really free to take calls."
         )
         return _Result(FITS, finding, meaning)
+    short = days["observed_mean_wait_seconds"] - days["replayed_mean_wait_seconds"]
+    sure = (
+        len(short) > 1
+        and short.mean() > stats.t.isf(laws.SIGNIFICANCE, len(short) - 1) * short.sem()
+    )
+    if sure and wait["ratio"] < _FAR_SHORT and short.mean() > _FAR_SHORT_SECONDS:
+        meaning = (
+            "Callers wait much longer than one first-come queue explains, so the plan is too lean. "
+            "If a greeting is counted as waiting, take it off; if teams take their own calls, plan "
+            "for each apart."
+        )
+        return _Result(MISFIT, finding, meaning)
     if ratios.min() < 1 - _REPLAY_TOLERANCE:
         meaning = "The real queue does worse than the simulated one, so the plan may be too lean."
     else:

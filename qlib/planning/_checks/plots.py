@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from qlib import plots
 from qlib.planning._data import laws
@@ -113,3 +114,26 @@ def _replayed_waits(ax: Axes, days: pd.DataFrame) -> None:
 def _replayed_losses(ax: Axes, days: pd.DataFrame) -> None:
     pair = 100 * days["observed_abandonment"], 100 * days["replayed_abandonment"]
     _replayed(ax, *pair, "Replay: hang-ups", "%")
+
+
+def horizons(table: pd.DataFrame, level: float) -> Figure:
+    """`Backtest.horizons`: each forecaster's loss at both scales, and the cover of our ranges."""
+    figure, (*losses, cover) = plots.panels(3, height=2.6)
+    scales = {"interval": "Intervals", "day": "Daily totals"}
+    for ax, (scale, title), style in zip(losses, scales.items(), ("o-", "s--"), strict=True):
+        scores = table.loc[scale]
+        by_name = scores["loss"].groupby("forecaster", sort=False)
+        for (name, loss), colour in zip(by_name, (BLUE, VERMILION, GREEN), strict=True):
+            ax.plot(loss.droplevel("forecaster"), "o-", color=colour, ms=4, label=name)
+        ax.set(title=f"{title}: lower is better", ylabel="pinball loss (calls)")
+        ax.set_ylim(bottom=0)
+        ours = scores["coverage"].xs("qlib", level="forecaster")
+        cover.plot(100 * ours, style, color=BLUE, ms=4, label=title.lower())
+    cover.axhline(100 * level, color="black", linestyle=":", linewidth=1)
+    cover.set(title=f"Held by {level:.0%} ranges", ylabel="share held (%)", ylim=(0, 103))
+    for ax in (*losses, cover):
+        ax.set_xlabel("open days ahead")
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    for ax in (losses[0], cover):
+        ax.legend(fontsize=8, loc="lower right")
+    return figure

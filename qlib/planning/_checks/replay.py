@@ -56,7 +56,11 @@ def _effective(
         for name in ("arrival", "start", "end")
     )
     served, left = np.isfinite(start), np.where(np.isfinite(start), start, end)
-    # Calls with no recorded end are left out: they cannot be told from broken records.
+    # A call that was served took up an agent even if its end is not recorded; one that is merely
+    # unfinished cannot be told from a broken record, and is left out.
+    untimed = (log["outcome"] == "served").to_numpy() & np.isnan(end)
+    if np.isfinite(end - start).any():
+        end = np.where(untimed, start + np.nanmean(end - start), end)
     ended, queued = served & np.isfinite(end), left > arrival
     moments = np.unique(
         np.r_[arrival, left[np.isfinite(left)], end[ended], opens, opens + grid.step]
@@ -133,7 +137,9 @@ def replay(
         means, known = np.sum(totals, axis=0) / count / len(calls), calls[calls["wait"].notna()]
         rows[date] = {
             "calls": len(calls),
-            "observed_abandonment": known["abandoned"].mean(),
+            "observed_abandonment": calls["abandoned"][
+                calls["wait"].notna() | calls["abandoned"]
+            ].mean(),
             "replayed_abandonment": means[queue.ABANDONED],
             "observed_mean_wait_seconds": known["wait"].mean(),
             "replayed_mean_wait_seconds": means[queue.WAIT],

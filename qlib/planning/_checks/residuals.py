@@ -6,6 +6,7 @@ from scipy import stats
 
 from qlib._core.fit import Fit
 from qlib.planning._data.grid import Grid
+from qlib.planning._forecast.states import Environment, count_law
 
 _BLOCK_SECONDS = 300.0
 
@@ -30,19 +31,23 @@ def gap_residuals(log: pd.DataFrame, grid: Grid, rng: np.random.Generator) -> np
 
 
 def count_residuals(fit: Fit, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Where each count falls in its law given the day's level, and in a Poisson law of that mean.
+    """Where each count falls in its law given all the others, and in a Poisson law of that mean.
 
     Both are uniform if their law is right: a count is spread over the probability that it holds.
     """
     seen = fit.latent["ordinary_calls"].notnull().to_numpy()
-    calls, mean = fit.data["calls"].to_numpy()[seen], fit.latent["ordinary_calls"].to_numpy()[seen]
-    weight, factor, spread = (
-        fit[name].mean(("chain", "draw")).to_numpy()[:, None]
-        for name in ("time_share", "multiplier", "interval_spread")
+    if "left_out_mean" in fit.latent:
+        names = ("left_out_mean", "left_out_variance")
+        log_mean, doubt = (fit.latent[name].to_numpy()[seen] for name in names)
+    else:  # saved by the first release
+        log_mean, doubt = np.log(fit.latent["ordinary_calls"].to_numpy()[seen]), np.zeros(1)
+    world = Environment(*(fit[name].to_numpy().mean(axis=(0, 1)) for name in Environment._fields))
+    mean, scatter = count_law(log_mean, doubt, world)
+    calls = fit.data["calls"].to_numpy()[seen].round()[:, None]
+    part = rng.random(calls.shape)
+    laws = (
+        stats.nbinom(1 / scatter, 1 / (1 + mean * scatter)),
+        stats.poisson(mean @ world.time_share[:, None]),
     )
-    law = stats.nbinom(spread**-2, 1 / (1 + mean * factor * spread**2))
-    poisson, part = stats.poisson(mean * (weight * factor).sum()), rng.random(len(calls))
-    return (
-        (weight * (law.cdf(calls - 1) + part * law.pmf(calls))).sum(axis=0),
-        poisson.cdf(calls - 1) + part * poisson.pmf(calls),
-    )
+    ours, poisson = (law.cdf(calls - 1) + part * law.pmf(calls) for law in laws)
+    return ours @ world.time_share, poisson[:, 0]

@@ -2,20 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qlib._core.errors import QlibError, positive
-from qlib._core.notes import Note
-from qlib._time.clock import Clock
+from qlib._time.clock import Clock, localize
+from qlib._time.dates import wall_clock
 from qlib._time.units import UNITS
 from qlib._time.windows import Hours, opening_hours
 
 DAY = UNITS["day"].seconds
 MOST_INTERVALS = 288
-MOST_DAYS = 1100
 _STRAYS = 0.005  # the share of the calls that default hours leave out, at each end of the day
 _HALF_HOUR = 1800.0
 
@@ -25,11 +24,6 @@ def seconds(name: str, value: Any, *, zero: bool = False) -> float:
     if isinstance(value, int | float | np.number) and not isinstance(value, np.timedelta64):
         raise QlibError(f'Give {name} with its unit, such as "20s" or "3min", not {value!r}.')
     return positive(name, Clock(pd.Timestamp(0), "s").duration(name, value), zero=zero)
-
-
-def wall_clock(times: Any) -> pd.DatetimeIndex:
-    """Times as a clock on the wall shows them."""
-    return pd.DatetimeIndex(times).tz_localize(None).as_unit("us")
 
 
 def clock_text(offset: float) -> str:
@@ -76,24 +70,28 @@ class Grid:
         offsets = pd.to_timedelta(self.opens + self.step * np.arange(self.intervals), unit="s")
         return wall_clock(np.add.outer(days.to_numpy(), offsets.to_numpy()).ravel())
 
+    def clock_exposure(self, days: pd.DatetimeIndex, zone: str | None) -> np.ndarray:
+        """How many times the clock passes through each interval, (day, interval).
+
+        That is once, but for the hour that it skips in spring and the one it repeats in autumn.
+        """
+        passes = np.ones((len(days), self.intervals))
+        if zone is None or self.step >= DAY:
+            return passes
+        day = pd.Timedelta(days=1)
+        before, after = (localize(days + shift, zone) for shift in (-day, 2 * day))
+        for row in np.flatnonzero(after - before != 3 * day):
+            minutes = pd.date_range(before[row], after[row] + day, freq="min")
+            date, offset = self.place(minutes)
+            cell = offset[(date == days[row]) & (offset < self.length)] // self.step
+            passes[row] = np.bincount(cell.astype(int), minlength=self.intervals) * 60 / self.step
+        return passes
+
     def place(self, times: Any) -> tuple[pd.DatetimeIndex, np.ndarray]:
         """The day of each time and the seconds since it opened: `length` or more once closed."""
         shifted = wall_clock(times) - pd.Timedelta(seconds=self.opens)
         days = shifted.normalize()
         return days, np.asarray((shifted - days).total_seconds())
-
-
-class Counts(NamedTuple):
-    """Calls and the share of each interval that was observed, (day, interval), with notes.
-
-    `last_day` is the day of the log's last row, even if that lies outside the hours.
-    """
-
-    days: pd.DatetimeIndex
-    calls: np.ndarray
-    exposure: np.ndarray
-    last_day: pd.Timestamp
-    notes: list[Note]
 
 
 def dated(log: pd.DataFrame) -> pd.DataFrame:
@@ -116,8 +114,10 @@ def is_counts(log: pd.DataFrame) -> bool:
 class Arrivals:
     """A dated log's rows on the wall clock: read once, to choose a grid and then to count on it."""
 
-    def __init__(self, log: pd.DataFrame) -> None:
+    def __init__(self, log: pd.DataFrame, row_length: float | None = None) -> None:
         self.log, self.counted = log, is_counts(log)
+        if row_length:  # known from an earlier log, since a few rows may not show it
+            self.row_length = row_length
         self.times = wall_clock(log["arrival"])
         self.calls = log["count"].fillna(0).to_numpy(float) if self.counted else np.ones(len(log))
 
@@ -136,18 +136,16 @@ class Arrivals:
         return float(min(max(np.gcd.reduce(gaps), 1), DAY))
 
     @property
+    def daily(self) -> bool:
+        """Whether the rows are the totals of whole days."""
+        return self.counted and self.row_length >= DAY
+
+    @property
     def coarse_tick(self) -> float:
         """The seconds that arrival times were rounded to, if that is whole minutes; otherwise 0."""
         # A handful of times can share a large factor by chance.
         tick = self.row_length if len(self._stamps) >= 12 else 0.0
         return 0.0 if tick % 60 else tick
-
-
-def count_on_grid(log: pd.DataFrame, hours: Hours | None, interval: Any) -> tuple[Grid, Counts]:
-    """Lay out the grid for a dated log, and count its calls on it."""
-    arrivals = Arrivals(log)
-    grid = choose_grid(arrivals, hours, interval)
-    return grid, _count_calls(arrivals, grid)
 
 
 def choose_grid(arrivals: Arrivals, hours: Hours | None, interval: Any) -> Grid:
@@ -164,55 +162,3 @@ def choose_grid(arrivals: Arrivals, hours: Hours | None, interval: Any) -> Grid:
     first = np.searchsorted(totals, _STRAYS * totals[-1], side="right") if totals[-1] else 0
     last = np.searchsorted(totals, (1 - _STRAYS) * totals[-1])
     return Grid.of([clock_text(phase + step * edge) for edge in (first, last + 1)], interval)
-
-
-def _count_calls(arrivals: Arrivals, grid: Grid) -> Counts:
-    """Count the calls on each day that has any within the grid's hours."""
-    day, offset = grid.place(arrivals.times)
-    log, weights, inside = arrivals.log, arrivals.calls, offset < grid.length
-    days = day[inside & (weights > 0)].unique().sort_values()
-    span = "-".join(grid.hours)
-    if days.empty:
-        raise QlibError(f"Nobody arrives within the hours {span}. Check the hours and time zone.")
-    if len(days) > MOST_DAYS:
-        raise QlibError(f"The log has {len(days):,} days; keep the latest {MOST_DAYS:,} or fewer.")
-    row = days.get_indexer(day)
-    used = inside & (row >= 0)
-    cell = row * grid.intervals + (offset // grid.step).astype(int)
-    shape = (len(days), grid.intervals)
-    calls = np.bincount(cell[used], weights[used], shape[0] * shape[1]).reshape(shape)
-    notes = []
-    if outside := weights[~inside].sum():
-        text = f"{outside:,.0f} call(s) outside the hours {span} are not in the forecast."
-        notes.append(Note(text, "outside_hours", "info"))
-    calendar = pd.date_range(days[0], days[-1])
-    if silent := calendar.day_of_week.isin(days.day_of_week).sum() - len(days):
-        text = (
-            f"{silent:,} day(s) with no calls, on weekdays that are otherwise open, count as "
-            "closed or missing. If they were open and quiet, the forecast is too high."
-        )
-        notes.append(Note(text, "closed_time", "info"))
-    if not arrivals.counted:
-        if (tick := arrivals.coarse_tick) and grid.step % tick:
-            raise QlibError(
-                f"The arrival times are rounded to {tick / 60:g} minutes, so they cannot be shared "
-                f"among intervals of {grid.step / 60:g} minutes. Make `interval` a multiple of it."
-            )
-        return Counts(days, calls, np.ones(shape), day.max(), notes)
-
-    length = arrivals.row_length
-    if grid.step % length or (offset[used] % length).any():
-        raise QlibError(
-            f"The file counts calls every {length / 60:g} minutes, which does not fit intervals of "
-            f"{grid.step / 60:g} minutes from {grid.hours[0]}. Change `interval` or `hours`."
-        )
-    listed = used & log["count"].notna().to_numpy() & ~log["arrival"].duplicated().to_numpy()
-    exposure = np.bincount(cell[listed], minlength=calls.size).reshape(shape) * length / grid.step
-    if (exposure < 1).any():
-        # Many exports leave out empty intervals. They list counts near zero but never zero itself.
-        omitted = 0 < weights.min() <= 2
-        meaning = "empty, since the file never lists a zero" if omitted else "not observed"
-        text = f"Intervals that the file does not list are taken as {meaning}."
-        notes.append(Note(text, "unlisted_intervals", "info"))
-        exposure = np.ones(shape) if omitted else exposure
-    return Counts(days, calls, np.minimum(exposure, 1.0), day.max(), notes)

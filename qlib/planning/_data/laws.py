@@ -16,16 +16,22 @@ LEVELS = (np.arange(4096) + 0.5) / 4096
 EXPONENTIAL = np.log1p(-LEVELS) / np.log1p(-LEVELS).mean()
 SIGNIFICANCE = 0.01
 FEWEST_SERVICES, FEWEST_ABANDONED = 100, 40
+_WORTH_OF_A_GUESS = 25
+_FEW_UNTIMED = 0.05  # with more of the hang-ups missing, the curve of patience would be too high
 
 
 class Durations(NamedTuple):
-    """Seconds of each finished service and of each finished wait, and which waits were given up."""
+    """Seconds of each finished service and of each finished wait, and which waits were given up.
+
+    `untimed` counts the hang-ups whose wait the log does not show.
+    """
 
     service: np.ndarray
     service_day: np.ndarray
     wait: np.ndarray
     abandoned: np.ndarray
     resolution: float
+    untimed: int = 0
 
 
 def durations(log: pd.DataFrame) -> Durations:
@@ -33,11 +39,26 @@ def durations(log: pd.DataFrame) -> Durations:
     service = elapsed(log["start"], log["end"])
     served = (log["outcome"] == "served").to_numpy() & np.isfinite(service)
     wait, abandoned = waits(log)
-    known = np.isfinite(wait) & served.any()
+    known = np.isfinite(wait) & log["start"].notna().any()
     dates = pd.api.types.is_datetime64_any_dtype(log["arrival"])
     day = pd.factorize(log["arrival"].dt.date)[0] if dates else np.zeros(len(log), int)
     resolution = float(log.attrs.get("resolution", 0.0))
-    return Durations(service[served], day[served] + 1, wait[known], abandoned[known], resolution)
+    timed = service[served], day[served] + 1, wait[known], abandoned[known]
+    return Durations(*timed, resolution, int(np.sum(abandoned & ~known)))
+
+
+def hang_up_rate(seen: Durations) -> tuple[float, float] | None:
+    """Hang-ups per second of waiting, and how many timed hang-ups that estimate is worth.
+
+    An untimed hang-up is taken to have waited as long as the timed ones did on average. If there
+    are none of those, it is taken to be like the answered callers who had to wait.
+    """
+    timed, queued = seen.abandoned.sum(), seen.wait > seen.resolution
+    if not (timed + seen.untimed and seen.wait.sum() > 0 and (timed or queued.any())):
+        return None
+    usual = seen.wait[seen.abandoned if timed else queued].mean()
+    rate = (timed + seen.untimed) / (seen.wait.sum() + seen.untimed * usual)
+    return rate, timed + min(seen.untimed, max(timed, _WORTH_OF_A_GUESS))
 
 
 def elapsed(first: pd.Series, second: pd.Series) -> np.ndarray:
@@ -96,6 +117,8 @@ def patience_is_exponential(seen: Durations) -> bool | None:
     """A likelihood-ratio test at 1% of one hang-up rate against four; None if it cannot tell."""
     quits = seen.wait[seen.abandoned]
     if len(quits) < FEWEST_ABANDONED or seen.resolution >= quits.mean() / 5:
+        return None
+    if seen.untimed > _FEW_UNTIMED * len(quits):
         return None
     _, events, exposure = hazards(seen)
     if len(events) < 2:

@@ -15,7 +15,7 @@ class Times:
 
     def __init__(self, log: pd.DataFrame, handling_time: Any, patience: Any) -> None:
         self.service_law = self.patience_law = laws.EXPONENTIAL
-        self.spread = 0.0
+        self.spread, self.untimed = 0.0, 0
         self.notes: list[Note] = []
         # Each rate is (mean per second, gamma shape), with an infinite shape if it was given.
         self.known: dict[str, tuple[float, float]] = {}
@@ -35,11 +35,20 @@ class Times:
             )
             self.notes.append(Note(text, "no_handling_time", "info"))
         elif "abandonment_rate" not in self.known:
+            shown = (
+                f"{self.untimed:,} hang-ups but no waits" if self.untimed else "nobody giving up"
+            )
             text = (
-                "The log shows nobody giving up, so plans assume that callers wait for ever, "
-                'which errs towards more agents. Give a patience, such as "5min", to change that.'
+                f"The log shows {shown}, so plans assume that callers wait for ever, which errs "
+                'towards more agents. Give a patience, such as "5min", to change that.'
             )
             self.notes.append(Note(text, "no_patience", "info"))
+        elif self.untimed and patience is None:
+            text = (
+                f"{self.untimed:,} hang-up(s) have no recorded wait. They count as calls and as "
+                "hang-ups, and are taken to have waited about as long as others who queued."
+            )
+            self.notes.append(Note(text, "untimed_hang_ups", "info"))
 
     def _read_calls(self, seen: laws.Durations) -> None:
         if seen.service.sum() > 0:
@@ -49,16 +58,19 @@ class Times:
             self.known["service_rate"] = 1 / mean, count / relative_variance
             self.service_law = laws.service_table(seen)
             self.spread = laws.day_to_day_spread(seen)
-        if (quits := seen.abandoned.sum()) and seen.wait.sum() > 0:
-            self.known["abandonment_rate"] = quits / seen.wait.sum(), quits
+        self.untimed = seen.untimed
+        if rate := laws.hang_up_rate(seen):
+            self.known["abandonment_rate"] = rate
             self.patience_law = laws.patience_table(seen)
 
     def _read_counts(self, log: pd.DataFrame) -> None:
+        lost = log["abandoned"].fillna(0).to_numpy(float) if "abandoned" in log else np.zeros(1)
+        self.untimed = int(lost.sum())
         if "handling_time" not in log:
             return
         column = log["handling_time"]
         means = (column.dt.total_seconds() if column.dtype.kind == "m" else column).to_numpy(float)
-        calls = log["count"].to_numpy(float)
+        calls = log["count"].to_numpy(float) - lost  # only those answered were handled
         used = (calls > 0) & (means > 0)
         if used.any():
             mean = np.average(means[used], weights=calls[used])

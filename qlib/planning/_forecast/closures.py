@@ -1,12 +1,15 @@
 """Telling closed hours and holidays from quiet ones, before the model sees the counts."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import ndimage
 
 from qlib._core.notes import Note
-from qlib.planning._data.grid import Counts, Grid
-from qlib.planning._forecast.density import WEEKDAYS
+from qlib.planning._data.counts import SMALL_DAY, Counts, share_passed
+from qlib.planning._data.grid import Grid
+from qlib.planning._forecast.regressors import WEEKDAYS
 
 # A stretch is closed if it brings under a tenth of the calls expected, and enough were expected.
 _SILENT_SHARE, _ENOUGH_CALLS = 0.1, 15.0
@@ -14,11 +17,16 @@ _STRAY_SHARE = 0.02
 _NEAR_EMPTY_SHARE, _NEAR_EMPTY_CALLS = 0.05, 3.0
 _LONG_SECONDS = 3 * 3600
 _HOLIDAY_FACTOR, _HOLIDAY_SDS = 2.0, 4.0
+_SHUT_FACTOR = 20.0
+_FEW_CALLS, _NEARLY_OVER = 7.0, 0.9
 
 
-def screen(counts: Counts, grid: Grid) -> tuple[Counts, np.ndarray]:
-    """Give closed time no exposure and drop holidays; also say which (weekday, interval) open."""
-    closed = _closed_cells(counts, grid)
+def screen(counts: Counts, grid: Grid, marked: np.ndarray, first: int = 0) -> Counts:
+    """Give closed time no exposure, and drop very quiet days unless the calendar has `marked` them.
+
+    The days before `first` have been screened already. They only show what is usual.
+    """
+    closed = _closed_cells(counts, grid, first)
     exposure = np.where(closed, 0.0, counts.exposure)
     notes = list(counts.notes)
     if closed.any():
@@ -27,18 +35,17 @@ def screen(counts: Counts, grid: Grid) -> tuple[Counts, np.ndarray]:
             f"{counts.calls[closed].sum():,.0f} call(s) among them, count as closed, not as quiet."
         )
         notes.append(Note(text, "closed_time", "info"))
-    unusual = _unusual_days(counts._replace(exposure=exposure))
+    unusual = _unusual_days(counts._replace(exposure=exposure), marked)
+    unusual[:first] = False
     if unusual.any():
         dates = ", ".join(counts.days[unusual][:8].strftime("%a %d %b %Y"))
         dates += f" and {unusual.sum() - 8} more" if unusual.sum() > 8 else ""
         text = (
             f"Left out as closed days, holidays or broken records, being so quiet: {dates}. "
-            "The forecast is for ordinary days."
+            "If they were open, name them in `holidays` or `events` to forecast such days."
         )
         notes.append(Note(text, "unusual_days", "info"))
-    usual = ~unusual
-    kept = Counts(counts.days[usual], counts.calls[usual], exposure[usual], counts.last_day, notes)
-    return kept, _usual_opening(kept)
+    return counts._replace(exposure=exposure, notes=notes).rows(~unusual)
 
 
 def near_empty(counts: Counts) -> np.ndarray:
@@ -46,28 +53,28 @@ def near_empty(counts: Counts) -> np.ndarray:
 
     A handful of calls there is a twentyfold surge, which the model would then expect at the peak.
     """
-    usual = _usual_counts(counts)
+    usual = usual_counts(counts)
     return usual < min(_NEAR_EMPTY_SHARE * np.quantile(usual, 0.9), _NEAR_EMPTY_CALLS)
 
 
-def _usual_counts(counts: Counts) -> np.ndarray:
+def usual_counts(counts: Counts) -> np.ndarray:
     """The mean count of each interval, (interval,)."""
     seen = counts.exposure.sum(axis=0)
     return (counts.calls * (counts.exposure > 0)).sum(axis=0) / np.where(seen > 0, seen, 1)
 
 
-def _closed_cells(counts: Counts, grid: Grid) -> np.ndarray:
-    usual = _usual_counts(counts)
+def _closed_cells(counts: Counts, grid: Grid, first: int) -> np.ndarray:
+    usual = usual_counts(counts)
     closed = np.zeros(counts.calls.shape, bool)
     for run in _runs(usual == 0):
         # Never a call, where even the quieter open intervals would have brought many.
         expected = np.quantile(usual[usual > 0], 0.25) * counts.exposure[:, run].sum()
-        closed[:, run] = expected >= _ENOUGH_CALLS and (
+        closed[first:, run] = expected >= _ENOUGH_CALLS and (
             len(counts.days) > 1 or _at_edge_or_long(run, grid)
         )
     # A day's size is judged by its busiest quarter, since the rest may be closed.
     quarter = np.minimum(4 * (np.cumsum(usual) - usual / 2) / usual.sum(), 3).astype(int)
-    for day, calls in enumerate(counts.calls):
+    for day, calls in enumerate(counts.calls[first:], first):
         expected = usual * counts.exposure[day]
         sizes = np.bincount(quarter, calls) / np.maximum(np.bincount(quarter, expected), 1e-9)
         expected *= min(sizes.max(), 1.0)
@@ -88,14 +95,15 @@ def _at_edge_or_long(run: slice, grid: Grid) -> bool:
     return long or run.start == 0 or run.stop == grid.intervals
 
 
-def _unusual_days(counts: Counts) -> np.ndarray:
+def _unusual_days(counts: Counts, marked: np.ndarray) -> np.ndarray:
     """Days far below both the same weekday and the days around, by medians."""
     calls = (counts.calls * (counts.exposure > 0)).sum(axis=1)
     # A few callers try even on a day that is always closed.
-    strays = calls < min(_STRAY_SHARE * np.quantile(calls, 0.75), _ENOUGH_CALLS)
+    busy = np.quantile(calls, 0.75)
+    strays = (calls < min(_STRAY_SHARE * busy, _ENOUGH_CALLS)) & (busy >= SMALL_DAY)
     if len(calls) < 4:
         return strays
-    level = pd.Series(np.log((calls + 0.5) / (counts.exposure @ _usual_counts(counts) + 0.5)))
+    level = pd.Series(np.log((calls + 0.5) / (counts.exposure @ usual_counts(counts) + 0.5)))
     weekdays = level.groupby(counts.days.day_of_week)
     # Of two such weekdays the busier is taken as usual, and a lone one is compared with all days.
     usual = weekdays.transform("quantile", 0.5, interpolation="higher")
@@ -105,10 +113,12 @@ def _unusual_days(counts: Counts) -> np.ndarray:
     # A weekday seen once may simply be a quiet one, unless it has hardly a call.
     lone = (weekdays.transform("size") == 1) & (calls >= _ENOUGH_CALLS)
     low = -level > np.maximum(np.log(_HOLIDAY_FACTOR), _HOLIDAY_SDS * scatter)
-    return np.asarray(low & ~lone) | strays
+    explained = marked & (-level < np.log(_SHUT_FACTOR))
+    return np.asarray(low & ~lone & ~explained) | strays
 
 
-def _usual_opening(counts: Counts) -> np.ndarray:
+def usual_opening(counts: Counts) -> np.ndarray:
+    """Whether each (weekday, interval) is open on most such days."""
     seen = counts.exposure > 0
     opening = np.tile(seen.mean(axis=0) >= seen.mean(axis=0).max() / 2, (WEEKDAYS, 1))
     # The log may begin and end in mid-day, which says nothing of that weekday's hours.
@@ -119,3 +129,23 @@ def _usual_opening(counts: Counts) -> np.ndarray:
         votes = (~cut[same]).sum(axis=0)
         opening[weekday] = np.where(votes, seen[same].sum(axis=0) >= votes / 2, opening[weekday])
     return opening
+
+
+def stop_at(
+    counts: Counts, grid: Grid, until: pd.Timestamp, opening: np.ndarray, stated: bool
+) -> tuple[Counts, dict[str, Any]]:
+    """Cut the last day at `until` if it is still under way, and say so in entries for `fit.info`.
+
+    Unless `until` was `stated`, it is only the last call's time. The day is then taken as over if
+    so few more calls were due that none may have come.
+    """
+    day, usual = counts.days[-1], usual_counts(counts.rows(slice(max(len(counts.days) - 1, 1))))
+    passed = share_passed(grid, day, until)
+    due = (opening[day.day_of_week] * (1 - passed)) @ usual
+    under_way = bool(day == counts.last_day and due > (0 if stated else _FEW_CALLS))
+    exposure = counts.exposure.copy()
+    if under_way:
+        exposure[-1] = np.minimum(exposure[-1], np.where(passed < 1, passed, np.inf))
+    over = min(int(np.sum(passed > _NEARLY_OVER)), grid.intervals - 1)
+    info = {"until": until.isoformat(), "under_way": under_way, "intervals_over": over}
+    return counts._replace(exposure=exposure), info

@@ -1,144 +1,148 @@
-"""The profile model's priors, as independent normal effects on the log of the rate."""
+"""The model's priors: a day's log rate as a sum of terms, each a regression over the days.
+
+The log rate in interval t of day d is centre + Σ_j basis[t, j] × term_j(d). Term 0 is the day's
+level and the others make up its shape. Each term is
+
+    Σ_c column_c(d) × effect_c  +  three parts that wander  +  a part of the day's own,
+
+all normal and independent under the prior, with variances that are set by the `SPREADS`.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, special
 
-from qlib.planning._forecast.density import SPREADS, WEEKDAYS, Cells, Design
+from qlib.planning._forecast.regressors import Column
 
-STATES = ("ordinary", "surge", "lull")
-SPREAD_NAMES = ("roughness", "weekday_spread", "shape_spread", "drift", "swell", "day_spread")
-MEMORY_DAYS = {"drift": 28.0, "swell": 3.0}
-"""The correlation times of the two parts of a day's level that later days inherit."""
+MEMORY_DAYS = {"trend": 365.0, "drift": 28.0, "swell": 3.0}
+"""The correlation times of the three wandering parts, which later days inherit."""
+WANDERING = len(MEMORY_DAYS)
 
-# Medians, and standard deviations of the log, in the order of SPREAD_NAMES and of STATES.
-_SPREAD_PRIORS = ((0.4, 0.7), (0.15, 0.8), (0.07, 0.8), (0.08, 0.8), (0.08, 0.8), (0.05, 0.8))
-_STATE_SPREAD_PRIORS = ((0.08, 0.8), (0.2, 0.4), (0.6, 0.4))
-_LOG_MULTIPLIER_MEDIANS = (0.5, 0.8)
-_HOURS_BETWEEN, _HOURS_WITHIN = 30.0, 1.0
-_LEVEL_SD = 2.0
-_MOST_TERMS = 24
+# Each spread's prior median, and the standard deviation of its log.
+LEVEL_SPREADS = {
+    "weekday_spread": (0.15, 0.8),
+    "trend": (0.05, 0.9),
+    "drift": (0.05, 0.9),
+    "swell": (0.06, 0.8),
+    "day_spread": (0.04, 0.8),
+    "month_spread": (0.015, 1.0),
+    "date_spread": (0.01, 1.0),
+    "season_spread": (0.08, 1.0),
+    "season_detail": (0.02, 1.0),
+    "holiday_spread": (0.12, 0.7),
+}
+SHAPE_SPREADS = {
+    "roughness": (0.4, 0.7),
+    "shape_spread": (0.07, 0.8),
+    "shape_drift": (0.015, 0.8),
+    "shape_swell": (0.02, 0.8),
+    "wiggle": (0.04, 0.8),
+    "calendar_shape": (0.02, 0.8),
+    "holiday_shape": (0.1, 0.7),
+}
+SPREADS = LEVEL_SPREADS | SHAPE_SPREADS
+_FIXED = len(SPREADS)  # the place, after the spreads, of variances that depend on none
 
+# The spread of each wandering part and of the own part: in the level, and (scaled) in the shape.
+# Counts can hardly tell the shape's two slow parts apart, so these share a spread.
+_MOVING = {
+    "trend": ("shape_drift", 2.0),
+    "drift": ("shape_drift", 1.0),
+    "swell": ("shape_swell", 1.0),
+    "day_spread": ("wiggle", 1.0),
+}
+# How many hours a change of shape lasts: a weekday's own, and any other.
+_WEEKDAY_HOURS, _SHAPE_HOURS = 1.5, 3.0
+_CALENDAR_TERMS = 8  # the calendar changes only the broadest terms of the shape
 
-class Layout(NamedTuple):
-    """The days (numbered on the calendar), and how many intervals of how many hours each has."""
-
-    day_numbers: np.ndarray
-    intervals: int
-    hours: float
-
-
-def make_cells(counts: np.ndarray, exposure: np.ndarray, weekday: np.ndarray) -> Cells:
-    """Counts (day, interval) in the form that spares the kernel most of its gamma functions."""
-    distinct, which = np.unique(np.where(exposure > 0, counts, 0), return_inverse=True)
-    return Cells(
-        distinct.astype(float),
-        np.ascontiguousarray(which.reshape(counts.shape), np.int64),
-        np.array(exposure, float, order="C"),
-        np.array(weekday, np.int64),
-    )
-
-
-def correlation(part: str, days: np.ndarray) -> np.ndarray:
-    """The correlation of the "drift" or the "swell" among these day numbers."""
-    return np.exp(-np.abs(np.subtract.outer(days, days)) / MEMORY_DAYS[part])
-
-
-def make_design(layout: Layout, states: int, typical: float) -> Design:
-    """The prior, centred on a `typical` count. The data have yet to fill in `precision`."""
-    intervals, days = layout.intervals, len(layout.day_numbers)
-    terms = min(intervals, round(intervals * layout.hours) + 1, _MOST_TERMS)
-    frequency = np.pi * np.arange(1, intervals) / intervals
-    sizes, components = np.linalg.eigh(correlation("drift", layout.day_numbers))
-
-    # Cosines are the principal components of a random walk, which the daily profile is taken to be.
-    daily = np.zeros((intervals, SPREADS + 1))
-    daily[0, SPREADS] = intervals * _LEVEL_SD**2
-    daily[1:, 0] = layout.hours / (2 - 2 * np.cos(frequency))
-    # A weekday has a level, and a shape whose departures from the daily one last about an hour.
-    weekly = np.zeros((terms, SPREADS + 1))
-    spectrum = 1 / (1 + (frequency[: terms - 1] / layout.hours) ** 2)
-    weekly[0, 1] = intervals
-    weekly[1:, 2] = intervals * spectrum / (spectrum.sum() or 1)
-    levels = np.zeros((days, SPREADS + 1))
-    # The drift's components are all but the swell's too; what correlation is left is dropped.
-    swell = (components * (correlation("swell", layout.day_numbers) @ components)).sum(axis=0)
-    levels[:, 3], levels[:, 4], levels[:, 5] = np.maximum(sizes, 0), swell, 1.0
-
-    weights = np.vstack([daily, *[weekly] * WEEKDAYS, levels])
-    cosines = fft.idct(np.eye(intervals), axis=0, norm="ortho")
-    mean, sd = np.array(_scalar_priors(layout.hours, states)).T.copy()
-    return Design(
-        np.ascontiguousarray(cosines),
-        np.ascontiguousarray(components),
-        terms,
-        float(np.log(typical)),
-        weights,
-        np.zeros(len(weights)),
-        mean,
-        sd,
-    )
+UNUSUAL_SHARE = 0.02
+"""The share of days whose level is far from the rest, for reasons that the calendar lacks."""
+_UNUSUAL_FACTOR, _LEAST_UNUSUAL_SD = 4.0, 0.15
 
 
-def _scalar_priors(hours: float, states: int) -> list[tuple[float, float]]:
-    spreads = (*_SPREAD_PRIORS, *_STATE_SPREAD_PRIORS[:states])
-    priors = [(np.log(median), sd) for median, sd in spreads]
-    # With long intervals an episode fills one of them, and must still be rare.
-    hours = min(hours, 2.0)
-    leave = -np.expm1(-hours / _HOURS_WITHIN)
-    for median in _LOG_MULTIPLIER_MEDIANS[: states - 1]:
-        priors.append((np.log(median), 0.35))
-        priors.append((np.log(hours / _HOURS_BETWEEN), 0.8))
-        priors.append((special.logit(leave), 0.6))
-    return priors
+class Terms(NamedTuple):
+    """Curves over the day, and how much of a unit spread of each kind falls to each curve."""
+
+    basis: np.ndarray  # (interval, term); zero in the intervals that the model leaves out
+    profile: np.ndarray  # (term,), as are the next two
+    weekday: np.ndarray
+    other: np.ndarray
 
 
-def variances(design: Design, scalars: np.ndarray) -> np.ndarray:
-    """The prior variance of each effect, (..., effect), given the rest of a position."""
-    squares = np.exp(2 * scalars[..., :SPREADS])
-    weights = design.weights
-    return np.einsum("...h,jh->...j", squares, weights[:, :SPREADS]) + weights[:, SPREADS]
+def make_terms(information: np.ndarray, hours: float) -> Terms:
+    """A constant, then ever faster waves, for intervals of this many `hours`.
+
+    They are the principal components of a random walk over the day, made orthogonal under the
+    `information` that a usual day's counts hold about each interval. So a day's counts measure
+    each term almost apart from the others. With equal information they are cosines.
+    """
+    used = np.flatnonzero(information > 0)
+    share, at = information[used] / information.sum(), hours * used
+    apart = np.abs(np.subtract.outer(at, at))
+    centred = np.eye(len(used)) - share  # takes away a curve's weighted mean
+    root = np.sqrt(share)[:, None] * centred
+    walk = -apart / 2  # a random walk's covariance, once centred
+    waves = np.linalg.eigh(root @ walk @ root.T)[1][:, :0:-1]
+    waves *= np.where(waves[0] < 0, -1, 1)
+    basis = np.zeros((len(information), len(used)))
+    basis[used] = np.column_stack([np.ones(len(used)), waves / np.sqrt(share)[:, None]])
+    measure = waves.T @ root  # from a curve to its terms
+
+    def variances(covariance: np.ndarray) -> np.ndarray:
+        return np.r_[0.0, ((measure @ covariance) * measure).sum(axis=1)]
+
+    lasting = (np.exp(-apart / length) for length in (_WEEKDAY_HOURS, _SHAPE_HOURS))
+    return Terms(basis, variances(walk), *map(variances, lasting))
 
 
-def scales(design: Design, scalars: np.ndarray) -> np.ndarray:
-    """What turns standardised values into effects."""
-    variance = variances(design, scalars)
-    return np.sqrt(variance / (1 + variance * design.precision))
+class Design(NamedTuple):
+    """The prior of every term.
+
+    A term's unknowns are its columns' effects, its wandering parts and the day's own part, in that
+    order. Their variances are `weights` (term, unknown, spread) times the spreads squared.
+    """
+
+    centre: float
+    terms: Terms
+    weights: np.ndarray
+
+    def variances(self, spreads: np.ndarray) -> np.ndarray:
+        """(..., term, unknown), from `spreads` (..., spread) in the order of `SPREADS`."""
+        return np.tensordot(squares(spreads), self.weights, (-1, -1))
+
+    def log_rate(self, terms: np.ndarray) -> np.ndarray:
+        """The log of an ordinary interval's mean count, (..., interval), from (..., term)."""
+        return self.centre + terms @ self.terms.basis.T
 
 
-def profile_and_levels(design: Design, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Log profiles (draw, weekday, interval) and log day levels (draw, day) at these positions."""
-    count, days = len(design.precision), len(design.components)
-    effects = positions[:, :count] * scales(design, positions[:, count:])
-    cosines, intervals = design.cosines, len(design.cosines)
-    weekly = effects[:, intervals:-days].reshape(len(effects), WEEKDAYS, -1)
-    # Unlike a matrix product, einsum rounds a draw alike however many are taken with it.
-    daily = np.einsum("nj,tj->nt", effects[:, :intervals], cosines)
-    profile = (
-        design.centre
-        + daily[:, None]
-        + np.einsum("nwj,tj->nwt", weekly, cosines[:, : design.terms])
-    )
-    return profile, np.einsum("nj,dj->nd", effects[:, -days:], design.components)
+def make_design(centre: float, terms: Terms, columns: list[Column]) -> Design:
+    """The prior for these regressors, about a typical log count `centre`."""
+    place = {name: index for index, name in enumerate([*SPREADS, None])}
+    weights = np.zeros((len(terms.other), len(columns) + WANDERING + 1, _FIXED + 1))
+    broad = terms.other * (np.arange(len(terms.other)) <= _CALENDAR_TERMS)
+    shares = {"roughness": terms.profile, "shape_spread": terms.weekday}
+    for index, column in enumerate(columns):
+        weights[0, index, place[column.spread]] = column.scale**2
+        if column.shape:
+            weights[:, index, place[column.shape]] = shares.get(column.shape, broad)
+    for index, (of_level, (of_shape, scale)) in enumerate(_MOVING.items(), len(columns)):
+        weights[0, index, place[of_level]] = 1.0
+        weights[:, index, place[of_shape]] = scale**2 * terms.other
+    return Design(centre, terms, weights)
 
 
-def normal_equations(
-    cells: Cells, design: Design, weight: np.ndarray, response: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """X'WX and X'Wy for the regression of `response` (day, interval) on the effects."""
-    weekly = np.kron(np.eye(WEEKDAYS), design.cosines[:, : design.terms])
-    profile = np.hstack([np.tile(design.cosines, (WEEKDAYS, 1)), weekly])
-    levels = design.components
-    member = np.eye(WEEKDAYS)[cells.weekday]
-    shared = (member[:, :, None] * weight[:, None, :]).reshape(len(weight), -1)
-    cross = profile.T @ shared.T @ levels
-    information = np.block(
-        [
-            [(profile.T * shared.sum(axis=0)) @ profile, cross],
-            [cross.T, (levels.T * weight.sum(axis=1)) @ levels],
-        ]
-    )
-    weighted = weight * response
-    pull = np.r_[profile.T @ (member.T @ weighted).ravel(), levels.T @ weighted.sum(axis=1)]
-    return information, pull
+def squares(spreads: np.ndarray) -> np.ndarray:
+    """The spreads squared, and a 1 for the fixed variances."""
+    return np.concatenate([spreads**2, np.ones((*spreads.shape[:-1], 1))], axis=-1)
+
+
+def decay(gaps: np.ndarray) -> np.ndarray:
+    """The share of each wandering part that is left after these gaps in days, (..., part)."""
+    return np.exp(-np.divide.outer(gaps, list(MEMORY_DAYS.values())))
+
+
+def unusual_variance(spreads: np.ndarray) -> np.ndarray:
+    """The further variance of an unusual day's level, given `spreads` (..., spread)."""
+    names = list(SPREADS)
+    usual = np.hypot(spreads[..., names.index("swell")], spreads[..., names.index("day_spread")])
+    return np.maximum(_UNUSUAL_FACTOR * usual, _LEAST_UNUSUAL_SD) ** 2

@@ -1,4 +1,4 @@
-"""Fitting the daily and weekly profile, the day levels and the hidden environment together."""
+"""Fitting the week's profile, the calendar, the day levels and the hidden environment together."""
 
 from concurrent.futures import Executor
 from functools import partial
@@ -11,45 +11,54 @@ from qlib._core.checks import finish
 from qlib._core.errors import QlibError, whole
 from qlib._core.fit import Fit, labelled
 from qlib._core.notes import Note
-from qlib._core.tasks import checkpoint
-from qlib._inference.chains import Draws, run_chains
+from qlib._core.tasks import resolve_seed
+from qlib._inference.chains import run_chains
+from qlib._time.calendar import Calendar
 from qlib._time.clock import Clock
 from qlib._time.windows import Hours
 from qlib.logs import as_log
 from qlib.planning._data.calls import kept_calls
-from qlib.planning._data.grid import Counts, Grid, count_on_grid, dated, is_counts
+from qlib.planning._data.counts import Counts, count_calls, end_of
+from qlib.planning._data.grid import Arrivals, Grid, choose_grid, dated
+from qlib.planning._data.profile import HOW_TO_GIVE
 from qlib.planning._data.times import Times
-from qlib.planning._forecast.closures import near_empty, screen
-from qlib.planning._forecast.density import (
-    SPREADS,
-    Cells,
-    environment,
-    forward_backward,
-    new_scores,
+from qlib.planning._forecast.cells import Cells, first_information
+from qlib.planning._forecast.closures import (
+    near_empty,
+    screen,
+    stop_at,
+    usual_counts,
+    usual_opening,
 )
-from qlib.planning._forecast.design import SPREAD_NAMES, STATES, Layout, make_cells, make_design
-from qlib.planning._forecast.sampler import ProfileChain
+from qlib.planning._forecast.design import SPREADS, WANDERING, make_design, make_terms
+from qlib.planning._forecast.future import draw_normal
+from qlib.planning._forecast.inference import Field
+from qlib.planning._forecast.model import PARTS, Model, day_summaries, level_parts, table
+from qlib.planning._forecast.regressors import WEEKDAYS, Column, Regressors
+from qlib.planning._forecast.sampling import PositionChain, tuned_samplers
+from qlib.planning._forecast.states import STATES, Environment, state_priors
 
 WEEKDAY_NAMES = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _DIMS = {
     "arrival_rate": ("weekday", "interval"),
     "day_level": ("day",),
-    "multiplier": ("state",),
-    "interval_spread": ("state",),
-    "time_share": ("state",),
-    "stay_probability": ("state",),
+    **dict.fromkeys(Environment._fields, ("state",)),
 }
+_ALWAYS_REPORTED = ("roughness", "shape_spread")  # even for a day of one interval
 
 
 def fit(
     log: Any,
     states: int = 3,
     *,
+    holidays: Any = None,
+    events: Any = None,
     hours: Hours | None = None,
     interval: Any = None,
     handling_time: Any = None,
     patience: Any = None,
     unit: str = "min",
+    check: bool = True,
     draws: int | None = None,
     chains: int = 4,
     seed: int | None = None,
@@ -61,63 +70,93 @@ def fit(
     Args:
         log: A dated log of calls or of counts per interval, or its path.
         states: 1 for no hidden environment, 2 to allow surges, 3 for surges and lulls.
+        holidays: The code of a country or region, such as "US" or "GB-WLS", or a list of dates.
+        events: The dates of each kind of event, past and planned, such as
+            `{"mailing": ["2030-01-08", "2030-02-05 to 2030-02-07"]}`; or a table or CSV file with
+            the columns `date` and `name`.
         hours: Opening hours, such as ("07:00", "24:00"). By default, those that hold the calls.
         interval: The planning interval. By default 30 minutes, or a file's own if that is longer.
         handling_time: A mean such as "3min", in place of the log's.
         patience: A mean such as "5min", in place of the log's.
         unit: Rates are per this unit.
+        check: Test the model against the log, and note where it fails.
 
     Returns:
         A `Fit` with `arrival_rate` by (weekday, interval) in the ordinary state and NaN when
-        closed, `day_level`, the states' `multiplier`, and the rest that docs/planning.md lists.
+        closed, `day_level`, the states' `multiplier`, and the rest that docs/forecast.md lists.
     """
-    log = dated(as_log(log))
+    from qlib.planning._checks.check import check_quickly  # which plans from a fit in its turn
+
+    log, seed, calendar = dated(as_log(log)), resolve_seed(seed), Calendar.of(holidays, events)
     if whole("states", states) > len(STATES):
         raise QlibError(f"states must be 1, 2 (surges) or 3 (surges and lulls), not {states}.")
-    clock = Clock.of(log["arrival"], unit)
-    per_unit = clock.seconds
-    grid, counts = count_on_grid(log, hours, interval)
-    counts, opening = screen(counts, grid)
+    clock, arrivals = Clock.of(log["arrival"], unit), Arrivals(log)
+    grid = choose_grid(arrivals, hours, interval)
+    counts = count_calls(arrivals, grid)
+    counts = screen(counts, grid, calendar.marks(counts.days))
+    opening = usual_opening(counts)
+    counts, progress_of_day = stop_at(counts, grid, end_of(arrivals), opening, arrivals.counted)
+    # A log's only day is taken as over, since there is no earlier one to forecast its rest from.
+    progress_of_day["under_way"] &= len(counts.days) > 1
     times = Times(log, handling_time, patience)
 
-    idle = near_empty(counts)
-    cells = make_cells(counts.calls, counts.exposure * ~idle, counts.days.day_of_week.to_numpy())
-    layout = Layout(
-        (counts.days - counts.days[0]).days.to_numpy(), grid.intervals, grid.step / 3600
-    )
-    typical = (counts.calls[cells.exposure > 0].sum() + 1) / cells.exposure.sum()
-    run = run_chains(
-        partial(ProfileChain, cells, make_design(layout, int(states), typical)),
+    regressors = Regressors.of(calendar, counts.days)
+    columns = regressors.columns(counts.days)
+    field = _field(counts, grid, columns, int(states))
+    field.settle()
+    rng = np.random.default_rng([seed, 1])
+    samplers = tuned_samplers(field.groups(), field.position, rng)
+    positions = run_chains(
+        partial(PositionChain, field.priors, samplers),
         draws=draws,
         chains=chains,
         seed=seed,
         progress=progress,
         executor=executor,
-        label="Fitting the profile",
-        ess=450,
-        first=400,
-        most=3200,
-    )
-    rng = np.random.default_rng([run.seed, 1])
-    means = np.exp(run.draws["profile"])
-    means[..., idle] = _plain_means(counts, means.shape[:2], rng)[..., idle]
-    rate = np.where(opening, means * per_unit / grid.step, np.nan)
-    rates = {name: per_unit * value for name, value in times.rates(rate.shape[:2], rng).items()}
-    coords = _coords(counts, grid, int(states))
+        label="Fitting the forecast",
+        ess=500,
+        first=500,
+        most=4000,
+    ).draws["position"]
+    size, flat = positions.shape[:2], positions.reshape(-1, positions.shape[2])
+    field.move_to(flat)
+    belief = field.belief(counts.days[: len(counts.days) - progress_of_day["under_way"]])
+    model = Model(regressors, field.design, field.position, belief)
+
+    means, levels = _profile_and_levels(field, model, counts, np.exp(flat[:, : len(SPREADS)]), rng)
+    rate = np.where(opening, means * clock.seconds / grid.step, np.nan)
+    rates = {name: clock.seconds * value for name, value in times.rates(size, rng).items()}
+    sampled = np.concatenate([group.entries for group, _ in samplers])
+    days = list(counts.days.strftime("%Y-%m-%d"))
+    coords = {"day": days, "interval": grid.labels, "state": list(STATES[:states])}
     posterior = labelled(
-        {"arrival_rate": rate, **rates, **_named(run.draws)},
+        {
+            "arrival_rate": rate.reshape(*size, *opening.shape),
+            **rates,
+            "day_level": levels.reshape(*size, -1),
+            **Environment.at(positions[..., len(SPREADS) :])._asdict(),
+            **{
+                name: np.exp(positions[..., index])
+                for index, name in enumerate(SPREADS)
+                if index in sampled or name in _ALWAYS_REPORTED
+            },
+        },
         _DIMS,
         {**coords, "weekday": list(WEEKDAY_NAMES)},
         dict.fromkeys(["arrival_rate", *rates], f"per {clock.word}"),
     )
+    model_info, model_arrays = model.saved()
     info = {
-        "method": "hmc",
-        "seed": run.seed,
+        "method": "laplace",
+        "seed": seed,
         "clock": clock.to_json(),
         "grid": vars(grid),
         "handling_spread": times.spread,
         "last_day": str(counts.last_day.date()),
-        "rows": "counts" if is_counts(log) else "calls",
+        "rows": "counts" if arrivals.counted else "calls",
+        "row_length": arrivals.row_length if arrivals.counted else None,
+        **progress_of_day,
+        **model_info,
     }
     data = xr.Dataset(
         {
@@ -129,64 +168,71 @@ def fit(
         },
         {name: coords[name] for name in ("day", "interval")},
     )
-    latent = xr.Dataset(_latent(cells, run.draws), coords)
-    notes = (*counts.notes, *_short_history(counts), *times.notes)
-    return finish(Fit("planning", posterior, data, latent, info=info, notes=notes))
+    by_day = day_summaries(field.cells, _parts(field, columns))
+    latent = xr.Dataset(by_day | model_arrays, {**coords, "part": list(PARTS)})
+    notes = (*counts.notes, *_cautions(counts, arrivals, field), *times.notes)
+    result = Fit("planning", posterior, data, latent, info=info, notes=notes)
+    return finish(result, check=check_quickly if check else None, log=log)
 
 
-def _plain_means(counts: Counts, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-    """Draws (chain, draw, 1, interval) of each interval's Poisson mean, under Jeffreys' prior."""
+def _field(counts: Counts, grid: Grid, columns: list[Column], states: int) -> Field:
+    modelled = counts.exposure.any(axis=0) & ~near_empty(counts)
+    usual, hours = usual_counts(counts) + 0.5 / len(counts.days), grid.step / 3600
+    information = modelled * first_information(usual) * counts.exposure.mean(axis=0)
+    centre = float(np.average(np.log(usual), weights=information))
+    design = make_design(centre, make_terms(information, hours), columns)
+    numbers = (counts.days - counts.days[0]).days.to_numpy()
+    cells = Cells(design, counts.calls, counts.exposure)
+    return Field(cells, table(columns), numbers, state_priors(hours, states))
+
+
+def _profile_and_levels(
+    field: Field, model: Model, counts: Counts, spreads: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws of an ordinary week's mean counts (draw, weekday, interval), and of each day's factor.
+
+    The week has the shape that the slowest wandering part has reached by the log's end.
+    """
+    effects, levels = field.draw_levels(spreads, rng)
+    weekly = np.zeros((WEEKDAYS, model.belief.mean.shape[1]))
+    weekly[:, 0], weekly[:, 1 : 1 + WEEKDAYS] = 1.0, np.eye(WEEKDAYS)
+    terms = [effects @ weekly[:, :-WANDERING].T]
+    weekly[:, -WANDERING] = 1.0
+    for mean, covariance in zip(model.belief.mean[1:], model.belief.covariance[1:], strict=True):
+        terms.append(draw_normal(weekly @ mean, weekly @ covariance @ weekly.T, len(spreads), rng))
+    means = np.exp(model.design.log_rate(np.dstack(terms)))
+    # Near-empty intervals get a plain Poisson mean, under Jeffreys' prior.
     calls, days = (counts.calls * (counts.exposure > 0)).sum(axis=0), counts.exposure.sum(axis=0)
-    return rng.gamma(calls + 0.5, 1 / np.maximum(days, 1), (*size, 1, len(calls)))
+    plain = rng.gamma(calls + 0.5, 1 / np.maximum(days, 1), (len(spreads), 1, len(calls)))
+    factors = np.exp(levels - terms[0][:, counts.days.day_of_week])
+    return np.where(model.modelled, means, plain), factors
 
 
-def _coords(counts: Counts, grid: Grid, states: int) -> dict[str, list[str]]:
-    days = list(counts.days.strftime("%Y-%m-%d"))
-    return {"day": days, "interval": grid.labels, "state": list(STATES[:states])}
+def _parts(field: Field, columns: list[Column]) -> np.ndarray:
+    """The posterior mean of each day's log level, by part."""
+    known, effects = field.smooth(0), np.zeros(len(columns))
+    effects[field.active[0, : len(columns)]] = known.effects[:, 0]
+    pull = known.pull[:, 0]
+    own = (field.design.variances(field.spreads)[0, -1] + field.unusual) * pull
+    level = field.measured.mean[:, 0] - field.measured.variance[:, 0] * pull
+    return level_parts(columns, effects, level - own - field.x @ effects, own)
 
 
-def _named(draws: Draws) -> Draws:
-    scalars = draws["scalars"]
-    size = (*scalars.shape[:2], -1)
-    worlds = [environment(row[SPREADS:]) for row in scalars.reshape(-1, scalars.shape[2])]
-    return {
-        "day_level": np.exp(draws["levels"]),
-        "multiplier": np.reshape([world.multiplier for world in worlds], size),
-        "interval_spread": np.reshape([world.shape for world in worlds], size) ** -0.5,
-        "time_share": np.reshape([world.initial for world in worlds], size),
-        "stay_probability": np.reshape([world.transition.diagonal() for world in worlds], size),
-        **{name: np.exp(scalars[..., index]) for index, name in enumerate(SPREAD_NAMES)},
-    }
-
-
-def _latent(cells: Cells, draws: Draws) -> dict[str, Any]:
-    """Posterior means, over some of the draws, of each cell's state and ordinary count."""
-    profile, levels, scalars = (
-        values.reshape(-1, *values.shape[2:])[:: max(1, values.shape[0] * values.shape[1] // 300)]
-        for values in (draws["profile"], draws["levels"], draws["scalars"])
-    )
-    states: Any = 0.0
-    ordinary: Any = 0.0
-    for index, row in enumerate(scalars):
-        world = environment(row[SPREADS:])
-        scores = new_scores(len(levels[0]), profile.shape[2], len(world.shape))
-        mean = np.exp(profile[index, cells.weekday] + levels[index, :, None]) * cells.exposure
-        forward_backward(cells, np.log(np.where(mean > 0, mean, 1)), world, scores)
-        states, ordinary = states + scores.states, ordinary + mean
-        checkpoint()
-    observed = np.where(cells.exposure > 0, 1 / len(scalars), np.nan)
-    return {
-        "state_probability": (("day", "interval", "state"), states * observed[..., None]),
-        "ordinary_calls": (("day", "interval"), ordinary * observed),
-    }
-
-
-def _short_history(counts: Counts) -> list[Note]:
-    days = len(counts.days)
-    if days >= 5:
-        return []
-    text = (
-        f"{days} day(s) of calls cannot show how much days differ, or how weekdays do. The width "
-        "of the forecast comes mostly from the prior; two weeks or more would settle it."
-    )
-    return [Note(text, "short_history", "caution")]
+def _cautions(counts: Counts, arrivals: Arrivals, field: Field) -> list[Note]:
+    notes = []
+    if (days := len(counts.days)) < 5:
+        text = (
+            f"{days} day(s) of calls cannot show how much days differ, or how weekdays do. The "
+            "width of the forecast comes mostly from the prior; two weeks or more would settle it."
+        )
+        notes.append(Note(text, "short_history", "caution"))
+    if arrivals.daily:
+        text = f"Daily totals can be forecast, but not staffed as they are. {HOW_TO_GIVE}"
+        notes.append(Note(text, "daily_totals", "caution"))
+    if not field.settled:
+        text = (
+            "The estimates of the rates had not settled when the fit stopped, so do not rely on "
+            "them. Look for broken records, or give `hours` that leave out near-empty times."
+        )
+        notes.append(Note(text, "not_converged", "caution"))
+    return notes

@@ -6,8 +6,7 @@ import numpy as np
 from scipy import special
 
 from qlib._core.errors import QlibError
-from qlib.planning._forecast.density import Environment, forward_backward, new_scores
-from qlib.planning._forecast.design import make_cells
+from qlib.planning._forecast.states import forward_backward, log_chances
 
 
 def log_likelihood(
@@ -41,8 +40,7 @@ def log_likelihood(
         )
     balance = moves.T - np.eye(len(factor)) + 1
     initial = np.maximum(np.linalg.lstsq(balance, np.ones(len(factor)))[0], 0)
-    cells = make_cells(counts, seen, np.zeros(len(counts)))
-    world = Environment(factor, spread**-2, moves, initial)
-    scores = new_scores(counts.shape[0], counts.shape[1], len(factor))
-    total = forward_backward(cells, np.log(means), world, scores)
-    return float(total - special.gammaln(counts[seen] + 1).sum())
+    counts = np.where(seen, counts, 0)
+    logs = log_chances(counts[..., None], means[..., None] * factor, spread**2)
+    total = forward_backward(logs * seen[..., None], initial, moves)[1]
+    return float(total - special.gammaln(counts + 1).sum())

@@ -6,7 +6,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qlib.planning._data.grid import Grid, wall_clock
+from qlib._core import limits
+from qlib._core.errors import QlibError
+from qlib._time.dates import wall_clock
+from qlib.planning._data.grid import Grid
+
+
+class _Default(str):
+    """Text that can be told, by identity, from the same text given by the user."""
+
+
+HOURS, INTERVAL = ("07:00", "24:00"), _Default("30min")
 
 
 class Forecast(xr.Dataset):
@@ -44,3 +54,12 @@ def draw_calls(
         "day": ("time", wall_clock(dates).repeat(grid.intervals)),
     }
     return Forecast(variables, coords, {"interval_seconds": grid.step})
+
+
+def check_size(draws: int, dates: pd.DatetimeIndex, grid: Grid) -> None:
+    """Refuse a forecast too large to hold."""
+    if draws * len(dates) * grid.intervals > limits.SLOTS:
+        raise QlibError(
+            f"{draws:,} draws of {len(dates) * grid.intervals:,} intervals pass qlib's limit of "
+            f"{limits.SLOTS:,} in all. Use fewer days or draws."
+        )

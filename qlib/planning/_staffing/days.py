@@ -8,6 +8,8 @@ import xarray as xr
 
 from qlib._core.errors import QlibError, whole
 from qlib._core.limits import SERVERS
+from qlib.planning._data.grid import DAY
+from qlib.planning._data.profile import HOW_TO_GIVE
 
 _NEEDED = ("arrivals", "expected", "handling_time", "patience", "service_law", "patience_law")
 _CALLERS_A_DAY, _FEWEST_RUNS, _MOST_RUNS = 2_000_000, 200, 1000
@@ -20,6 +22,8 @@ def split_days(forecast: Any) -> list[xr.Dataset]:
         raise QlibError("This needs the result of qlib.planning.forecast or scenario.")
     if forecast["arrivals"].dims != ("draw", "time") or not forecast["arrivals"].size:
         raise QlibError("The forecast must keep dims (draw, time), with at least one of each.")
+    if forecast.attrs["interval_seconds"] >= DAY:
+        raise QlibError(f"Daily totals cannot be staffed. {HOW_TO_GIVE} Pass it to `forecast`.")
     if forecast["handling_time"].isnull().any():
         raise QlibError(
             "The log does not show how long calls take, so agents cannot be planned from it. Use "

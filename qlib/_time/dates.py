@@ -8,12 +8,16 @@ import numpy as np
 import pandas as pd
 
 from qlib._core.errors import QlibError
-from qlib.planning._data.grid import wall_clock
 
 _YEAR_FIRST = r"\d{4}(?:[-/.]\d\d?[-/.]\d\d?|\d{4})"
 
 
-def read_dates(days: Any) -> pd.DatetimeIndex:
+def wall_clock(times: Any) -> pd.DatetimeIndex:
+    """Times as a clock on the wall shows them."""
+    return pd.DatetimeIndex(times).tz_localize(None).as_unit("us")
+
+
+def read_dates(days: Any, name: str = "days") -> pd.DatetimeIndex:
     """One date or several, as sorted and distinct midnights on the local clock."""
     if not isinstance(days, str):
         listed = list(days) if np.iterable(days) else [days]
@@ -25,8 +29,8 @@ def read_dates(days: Any) -> pd.DatetimeIndex:
             raise ValueError
     except (TypeError, ValueError) as error:
         raise QlibError(
-            "days must be a list of dates, each in full and with no doubt as to which part is the "
-            f'month, such as ["2030-01-07", "2030-01-08"], not {days!r}.'
+            f"{name} must be a list of dates, each in full and with no doubt as to which part is "
+            f'the month, such as ["2030-01-07", "2030-01-08"], not {days!r}.'
         ) from error
     return dates.normalize().unique().sort_values()
 
