@@ -4,9 +4,8 @@ from qlib._core.checks import Checks
 from qlib._released import keep_released
 from qlib.planning._checks.backtest import Backtest, backtest
 from qlib.planning._checks.check import check
+from qlib.planning._checks.entry import fit, forecast
 from qlib.planning._checks.replay import effective_agents, replay
-from qlib.planning._forecast.fit import fit
-from qlib.planning._forecast.forecast import forecast
 from qlib.planning._forecast.likelihood import log_likelihood
 from qlib.planning._forecast.parts import parts, plot_parts
 from qlib.planning._forecast.plots import plot_forecast, plot_profile

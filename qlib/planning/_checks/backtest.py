@@ -19,11 +19,11 @@ from qlib._time.dates import wall_clock
 from qlib._time.windows import Hours
 from qlib.logs import as_log
 from qlib.planning._checks import plots, rolling
+from qlib.planning._checks.entry import fit as fit_profile
+from qlib.planning._checks.entry import forecast
 from qlib.planning._checks.replay import overall, replay
 from qlib.planning._data.counts import Counts, count_calls, end_of, share_passed
 from qlib.planning._data.grid import Arrivals, Grid, choose_grid, dated
-from qlib.planning._forecast.fit import fit as fit_profile
-from qlib.planning._forecast.forecast import forecast
 from qlib.planning._forecast.update import update
 
 _FEWEST_DAYS = 2

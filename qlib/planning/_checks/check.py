@@ -18,7 +18,7 @@ from qlib.planning._checks.residuals import count_residuals, gap_residuals
 from qlib.planning._data import laws
 from qlib.planning._data.calls import calls_of
 from qlib.planning._data.grid import Grid, is_counts
-from qlib.planning._forecast.forecast import forecast
+from qlib.planning._forecast.forecast import forecast_fit
 from qlib.planning._staffing.brief import SIMULATED_CALLS_A_DAY
 from qlib.planning._staffing.days import busiest, split_days
 from qlib.planning._staffing.staff import staff
@@ -139,7 +139,7 @@ class _Effect:
     @cached_property
     def day(self) -> xr.Dataset:
         date = self.fit.data["calls"].sum("interval").idxmax("day").item()
-        return forecast(self.fit, [date], seed=self.seed)
+        return forecast_fit(self.fit, [date], self.seed)
 
     @cached_property
     def ours(self) -> float:

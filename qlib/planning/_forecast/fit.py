@@ -1,25 +1,19 @@
 """Fitting the week's profile, the calendar, the day levels and the hidden environment together."""
 
-from concurrent.futures import Executor
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from qlib._core.checks import finish
-from qlib._core.errors import QlibError, whole
 from qlib._core.fit import Fit, labelled
 from qlib._core.notes import Note
-from qlib._core.tasks import resolve_seed
 from qlib._inference.chains import run_chains
 from qlib._time.calendar import Calendar
 from qlib._time.clock import Clock
-from qlib._time.windows import Hours
-from qlib.logs import as_log
 from qlib.planning._data.calls import kept_calls
 from qlib.planning._data.counts import Counts, count_calls, end_of
-from qlib.planning._data.grid import Arrivals, Grid, choose_grid, dated
+from qlib.planning._data.grid import Arrivals, Grid
 from qlib.planning._data.profile import HOW_TO_GIVE
 from qlib.planning._data.times import Times
 from qlib.planning._forecast.cells import Cells, first_information
@@ -47,72 +41,35 @@ _DIMS = {
 _ALWAYS_REPORTED = ("roughness", "shape_spread")  # even for a day of one interval
 
 
-def fit(
-    log: Any,
-    states: int = 3,
-    *,
-    holidays: Any = None,
-    events: Any = None,
-    hours: Hours | None = None,
-    interval: Any = None,
-    handling_time: Any = None,
-    patience: Any = None,
-    unit: str = "min",
-    check: bool = True,
-    draws: int | None = None,
-    chains: int = 4,
-    seed: int | None = None,
-    progress: bool = True,
-    executor: Executor | None = None,
+def estimate(
+    arrivals: Arrivals,
+    grid: Grid,
+    calendar: Calendar,
+    times: Times,
+    states: int,
+    unit: str,
+    seed: int,
+    sampling: dict[str, Any],
 ) -> Fit:
-    """Fit the calls in each interval as profile × day level × hidden state × noise.
-
-    Args:
-        log: A dated log of calls or of counts per interval, or its path.
-        states: 1 for no hidden environment, 2 to allow surges, 3 for surges and lulls.
-        holidays: The code of a country or region, such as "US" or "GB-WLS", or a list of dates.
-        events: The dates of each kind of event, past and planned, such as
-            `{"mailing": ["2030-01-08", "2030-02-05 to 2030-02-07"]}`; or a table or CSV file with
-            the columns `date` and `name`.
-        hours: Opening hours, such as ("07:00", "24:00"). By default, those that hold the calls.
-        interval: The planning interval. By default 30 minutes, or a file's own if that is longer.
-        handling_time: A mean such as "3min", in place of the log's.
-        patience: A mean such as "5min", in place of the log's.
-        unit: Rates are per this unit.
-        check: Test the model against the log, and note where it fails.
-
-    Returns:
-        A `Fit` with `arrival_rate` by (weekday, interval) in the ordinary state and NaN when
-        closed, `day_level`, the states' `multiplier`, and the rest that docs/forecast.md lists.
-    """
-    from qlib.planning._checks.check import check_quickly  # which plans from a fit in its turn
-
-    log, seed, calendar = dated(as_log(log)), resolve_seed(seed), Calendar.of(holidays, events)
-    if whole("states", states) > len(STATES):
-        raise QlibError(f"states must be 1, 2 (surges) or 3 (surges and lulls), not {states}.")
-    clock, arrivals = Clock.of(log["arrival"], unit), Arrivals(log)
-    grid = choose_grid(arrivals, hours, interval)
+    """The result of `qlib.planning.fit`, before its checks. `sampling` is for `run_chains`."""
+    clock = Clock.of(arrivals.log["arrival"], unit)
     counts = count_calls(arrivals, grid)
     counts = screen(counts, grid, calendar.marks(counts.days))
     opening = usual_opening(counts)
     counts, progress_of_day = stop_at(counts, grid, end_of(arrivals), opening, arrivals.counted)
     # A log's only day is taken as over, since there is no earlier one to forecast its rest from.
     progress_of_day["under_way"] &= len(counts.days) > 1
-    times = Times(log, handling_time, patience)
 
     regressors = Regressors.of(calendar, counts.days)
     columns = regressors.columns(counts.days)
-    field = _field(counts, grid, columns, int(states))
+    field = _field(counts, grid, columns, states)
     field.settle()
     rng = np.random.default_rng([seed, 1])
     samplers = tuned_samplers(field.groups(), field.position, rng)
     positions = run_chains(
         partial(PositionChain, field.priors, samplers),
-        draws=draws,
-        chains=chains,
+        **sampling,
         seed=seed,
-        progress=progress,
-        executor=executor,
         label="Fitting the forecast",
         ess=500,
         first=500,
@@ -164,15 +121,14 @@ def fit(
             "exposure": (("day", "interval"), counts.exposure),
             "service_law": ("quantile", times.service_law),
             "patience_law": ("quantile", times.patience_law),
-            **kept_calls(log),
+            **kept_calls(arrivals.log),
         },
         {name: coords[name] for name in ("day", "interval")},
     )
     by_day = day_summaries(field.cells, _parts(field, columns))
     latent = xr.Dataset(by_day | model_arrays, {**coords, "part": list(PARTS)})
     notes = (*counts.notes, *_cautions(counts, arrivals, field), *times.notes)
-    result = Fit("planning", posterior, data, latent, info=info, notes=notes)
-    return finish(result, check=check_quickly if check else None, log=log)
+    return Fit("planning", posterior, data, latent, info=info, notes=notes)
 
 
 def _field(counts: Counts, grid: Grid, columns: list[Column], states: int) -> Field:

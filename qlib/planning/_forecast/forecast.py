@@ -1,7 +1,6 @@
 """Draws of the calls in each interval of days to come."""
 
 import numbers
-from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -10,21 +9,18 @@ import xarray as xr
 
 from qlib._core import limits
 from qlib._core.errors import QlibError, positive, whole
-from qlib._core.fit import Fit, expect
+from qlib._core.fit import Fit
 from qlib._core.notes import Note
-from qlib._core.tasks import resolve_seed
 from qlib._time.clock import Clock
 from qlib._time.dates import read_dates, wall_clock
 from qlib._time.windows import Hours
-from qlib.logs import as_log
-from qlib.planning._data.grid import DAY, Arrivals, Grid, dated
+from qlib.planning._data.grid import DAY, Grid
 from qlib.planning._data.profile import Profile
 from qlib.planning._forecast import first_release
-from qlib.planning._forecast.fit import fit as fit_profile
 from qlib.planning._forecast.future import draw_rates
 from qlib.planning._forecast.model import Model
 from qlib.planning._forecast.regressors import Regressors
-from qlib.planning._forecast.result import HOURS, INTERVAL, check_size, draw_calls
+from qlib.planning._forecast.result import check_size, draw_calls
 from qlib.planning._forecast.states import Environment, modulate
 
 MOST_DAYS_AHEAD = 1100
@@ -34,63 +30,29 @@ _MOST_OVER_MEDIAN = 8.0
 _SEASON_MATTERS_DAYS = 28
 
 
-def forecast(
-    fit: Any,
+def forecast_fit(
+    fit: Fit,
     days: Any,
-    hours: Hours | None = HOURS,
-    interval: Any = INTERVAL,
-    seed: int | None = None,
+    seed: int,
     *,
+    hours: Hours | None = None,
+    interval: Any = None,
     demand: float = 1.0,
-    holidays: Any = None,
     events: Any = None,
     profile: Any = None,
     draws: int = 2000,
-    progress: bool = True,
-    executor: Executor | None = None,
 ) -> xr.Dataset:
-    """Predictive draws of the calls in each interval of the days ahead.
-
-    Args:
-        fit: The result of `fit` or `update`, which brings its own hours, interval and calendar; or
-            a log of calls or counts, or its path, which is fitted first.
-        days: A list of dates, or a number of calendar days after the log's last. With a number, a
-            weekday that the log passes over without a call is taken as closed. If the log stops
-            partway through a day, list that date or give 0 for the rest of it.
-        demand: A factor on the arrival rate, such as 1.2 for a fifth more calls.
-        holidays: As for `fit`, if a log is given.
-        events: As for `fit`. Given a fit, these are further dates, planned since it was made.
-        profile: For daily totals, how a day's calls are shared among its intervals: hours such as
-            "09:00-17:00" for an even share, weights such as {"09:00": 30, "10:00": 50}, or a log
-            of some days' calls or counts by interval.
-
-    Returns:
-        `arrivals` (draw, time) is the count in the interval that starts at `time`, on the local
-        clock, and `expected` is its Poisson mean. The other variables are for `staff`, and
-        `attrs["notes"]` holds the notes of the fit and of these dates. On a day that is under way,
-        the intervals marked `observed` hold the real counts, and the rest begin at `attrs["now"]`.
-    """
-    seed, count = resolve_seed(seed), whole("draws", draws, most=limits.DRAWS)
-    demand = positive("demand", demand)
-    ahead = isinstance(days, numbers.Real)
-    least = 0 if isinstance(fit, Fit) and fit.info.get("under_way") else 1
-    wanted: Any = (
-        whole("days", days, least=least, most=MOST_DAYS_AHEAD) if ahead else read_dates(days)
-    )
-    if isinstance(fit, Fit):
-        _check_request(expect(fit, "planning"), holidays, events)
-        if profile is None:
-            _check_grid(Grid(**fit.info["grid"]), hours, interval)
+    """`qlib.planning.forecast` of a fit. `hours` and `interval` are None unless they were given."""
+    count, demand = whole("draws", draws, most=limits.DRAWS), positive("demand", demand)
+    if ahead := isinstance(days, numbers.Real):
+        least = 0 if fit.info.get("under_way") else 1
+        dates = dates_after(fit, whole("days", days, least=least, most=MOST_DAYS_AHEAD))
     else:
-        options: dict[str, Any] = {"seed": seed, "progress": progress, "executor": executor}
-        log = dated(as_log(fit))
-        if not Arrivals(log).daily:
-            options |= {"hours": hours, "interval": interval}
-        fit = fit_profile(log, holidays=holidays, events=events, **options)
+        dates = read_dates(days)
     grid, rng = Grid(**fit.info["grid"]), np.random.default_rng([seed, 2])
-    dates = dates_after(fit, wanted) if ahead else wanted
-    given = None if hours is HOURS else hours, None if interval is INTERVAL else interval
-    shares = None if profile is None else Profile.of(profile, grid, *given)
+    shares = None if profile is None else Profile.of(profile, grid, hours, interval)
+    if shares is None:
+        _check_grid(grid, hours, interval)
     check_size(count, dates, grid if shares is None else shares.grid)
 
     sample = _pick(fit, count, rng)
@@ -175,18 +137,10 @@ def _with_day_so_far(result: xr.Dataset, fit: Fit, grid: Grid) -> xr.Dataset:
     return result.assign_coords(observed=("time", observed))
 
 
-def _check_request(fit: Fit, holidays: Any, events: Any) -> None:
-    if holidays is not None or (events is not None and "regressors" not in fit.info):
-        raise QlibError(
-            "This fit's calendar cannot be changed in that way. Fit the log again with "
-            "qlib.planning.fit(log, holidays=..., events=...), and forecast that."
-        )
-
-
 def _check_grid(grid: Grid, hours: Hours | None, interval: Any) -> None:
     asked = Grid.of(
-        grid.hours if hours is None or hours is HOURS else hours,
-        f"{grid.step}s" if interval is None or interval is INTERVAL else interval,
+        grid.hours if hours is None else hours,
+        f"{grid.step}s" if interval is None else interval,
     )
     if asked != grid:
         raise QlibError(
