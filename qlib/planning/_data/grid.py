@@ -82,8 +82,8 @@ class Grid:
         before, after = (localize(days + shift, zone) for shift in (-day, 2 * day))
         for row in np.flatnonzero(after - before != 3 * day):
             minutes = pd.date_range(before[row], after[row] + day, freq="min")
-            date, offset = self.place(minutes)
-            cell = offset[(date == days[row]) & (offset < self.length)] // self.step
+            offset = np.asarray((wall_clock(minutes) - days[row]).total_seconds()) - self.opens
+            cell = offset[(offset >= 0) & (offset < self.length)] // self.step
             passes[row] = np.bincount(cell.astype(int), minlength=self.intervals) * 60 / self.step
         return passes
 
