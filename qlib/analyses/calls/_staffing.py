@@ -13,10 +13,10 @@ from qlib._core.errors import QlibError
 from qlib._core.fit import Estimate
 from qlib._core.notes import Note
 from qlib._core.words import chance
+from qlib._time.dates import read_dates
 from qlib.analyses.calls._goal import Goal
 from qlib.analyses.calls._plan_errors import plan_errors
 from qlib.analyses.calls._plan_tables import Tables, hours_text
-from qlib.planning._data.dates import read_dates
 from qlib.planning._staffing.brief import STEADY_DRAWS, can_judge
 
 _MOST_RUNS = 500

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from qlib import plots
 from qlib._core.errors import QlibError
-from qlib.planning._data.dates import read_dates
+from qlib._time.dates import read_dates
 from qlib.planning._plots import _day_axis as day_axis
 
 BLUE, VERMILION, GREEN, _, _, SKY, GREY = plots.COLOURS
