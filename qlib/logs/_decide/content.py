@@ -78,7 +78,7 @@ def numbered(cells: pd.DataFrame, names: list[str]) -> np.ndarray:
 
 def _labels(column: pd.Series) -> pa.Array:
     """A column as text. Where cases are lettered A to Z, AA to AZ and so on, NA is one of them."""
-    labels = _cells.text(column)
+    labels = _cells.plain_characters(_cells.text(column))
     if labels.null_count and pc.any(pc.is_in(labels, pa.array(["MZ", "NB"], labels.type))).as_py():
         called_na = pa.array(column.astype("string").eq("NA").fillna(False).to_numpy(bool))
         return pc.if_else(called_na, "NA", labels)

@@ -188,7 +188,7 @@ def _by_headings(cast: Casting, who: str, what: str, options: Options) -> str | 
         return None
     one_time = not {"end", "start", "wait", "service", "talk"} & {*cast.found, *cast.roles}
     if "activity" not in which and _says_events(cast, what, options) and one_time:
-        return "event"
+        return "event" if _most_arrive(cast, codes, what, options) else None
     if "call_id" in whose:
         return "event" if one_time and "event" in which else None
     if "outcome" in which and not one_time:
@@ -204,6 +204,15 @@ def _says_events(cast: Casting, name: str, options: Options) -> bool:
         return False
     # A case's many steps may well begin with "arrival" and end with "depart".
     return None not in meanings or not known.isdisjoint((STARTS, ABANDONS))
+
+
+def _most_arrive(cast: Casting, who: np.ndarray, what: str, options: Options) -> bool:
+    """In a list of customers, a few may have the status "queued". In a log of events, all do."""
+    words = _words(cast, what)
+    meanings = event_meanings(words, options.outcomes)
+    arriving = [word for word, code in zip(words, meanings, strict=True) if code == ARRIVES]
+    rows = _cells.text(cast.cells[what].iloc[:_EVIDENCE_ROWS]).to_pandas().isin(arriving)
+    return bool(rows.mean() > 0.05 and len(np.unique(who[rows])) > 0.6 * len(np.unique(who)))
 
 
 def _lifecycles(cast: Casting) -> list[str]:

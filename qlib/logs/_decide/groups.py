@@ -8,6 +8,7 @@ import pandas as pd
 from qlib._core.errors import QlibError
 from qlib.logs import _names
 from qlib.logs._decide.columns import Casting
+from qlib.logs._decide.content import numbered
 from qlib.logs._options import Options
 from qlib.logs._parse import cells as _cells
 from qlib.logs._parse.dates import HOUR
@@ -97,6 +98,6 @@ def _periods(cast: Casting, options: Options) -> list[str]:
 
 def _runs(column: pd.Series) -> np.ndarray | None:
     """The rows at which a column takes a new value, if it never goes back to an old one."""
-    codes, _ = pd.factorize(column)
-    steps = np.diff(codes)
+    codes = pd.Series(numbered(column.to_frame(), [str(column.name)]))
+    steps = np.diff(codes.mask(codes < 0).ffill().fillna(0))
     return None if (steps < 0).any() else np.flatnonzero(steps) + 1

@@ -1,6 +1,7 @@
 """The words that logs use for how a visit ended, and for the events along the way."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -83,13 +84,14 @@ def read_outcomes(
     return np.where(found < 0, BLANK, found)
 
 
-def stated_by_user(column: pd.Series, options: Options) -> np.ndarray:
-    """A mask of the cells whose words are in `outcomes=`."""
+def stated_outcomes(column: pd.Series, options: Options) -> np.ndarray:
+    """The code that `outcomes=` gives each cell, and BLANK where it gives none."""
+    if not options.outcomes:
+        return np.full(len(column), BLANK)
     values, positions = cells.distinct(cells.text(column))
     stated = _stated(options.outcomes, WORDS)
-    return np.array([w is not None and word_key(w) in stated for w in values.to_pylist()])[
-        positions
-    ]
+    codes = [BLANK if w is None else stated.get(word_key(w), BLANK) for w in values.to_pylist()]
+    return np.array(codes)[positions]
 
 
 def event_meanings(
@@ -131,5 +133,5 @@ def _stated(stated: Mapping[Any, str], meanings: tuple[str, ...]) -> dict[str, i
 
 def word_key(word: Any) -> str:
     """A word without its letter case and punctuation; a number keeps its sign."""
-    plain = str(word).strip().removesuffix(".0")
+    plain = unicodedata.normalize("NFKC", str(word)).strip().removesuffix(".0")
     return plain if plain.lstrip("-").isdigit() else _names.key(plain) or plain

@@ -16,6 +16,7 @@ from qlib.logs._decide.groups import cast_groups
 from qlib.logs._decide.intervals import cast_intervals, holds_intervals
 from qlib.logs._layout import Layout, chosen, shipped
 from qlib.logs._options import Options
+from qlib.logs._parse.cells import sample
 from qlib.logs._parse.page import Table
 
 
@@ -127,8 +128,7 @@ def _evidence(cells: pd.DataFrame, layout: Layout) -> int:
 
 def _column_of_words(cells: pd.DataFrame, layout: Layout) -> str | None:
     for name in cells.columns[:30]:
-        column = cells[name].iloc[:2000]
-        if column.dtype.kind in "OU" and column.isin(layout.words).any():
+        if cells[name].dtype.kind in "OU" and {*sample(cells[name].iloc[:200])} & {*layout.words}:
             return name
     return None
 

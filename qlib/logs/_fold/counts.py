@@ -33,6 +33,10 @@ _A_TOTAL = "a total, not an interval"
 def fold_counts(cells: pd.DataFrame, reading: Reading, faults: Faults, options: Options) -> Folded:
     """The calls offered in each interval, and any hang-ups and mean handling time."""
     roles = dict(reading.roles)
+    if options.outcomes:
+        options.note(
+            "The rows are counts, so `outcomes` had no effect.", "outcomes_unused", "caution"
+        )
     set_aside_by_rule(cells, reading, faults)
     faults.add(outbound(cells, reading, options), NOT_INBOUND, expected=True)
     for role in roles.keys() & {"date", "arrival", "end", "queue"}:
@@ -92,9 +96,10 @@ def _tallies(
     for role in ("count", "served", "abandoned"):
         if role in roles:
             values, unreadable = _cells.numbers(cells[roles[role]], options)
-            # Beside another count, reports leave a cell empty for none.
+            # Beside another count, reports leave a cell empty for none, where none is likely.
             alone = len(roles.keys() & {"count", "served", "abandoned"}) == 1
-            missing = np.isnan(values) if alone else unreadable
+            never_few = np.nanmin(values, initial=np.inf) > 10 and not np.isnan(values).all()
+            missing = np.isnan(values) if alone or never_few else unreadable
             faults.add(missing, _NO_COUNT)
             faults.add(
                 (values < 0) | (values % 1 > 0) | (values > 1e15),

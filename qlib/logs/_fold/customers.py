@@ -11,7 +11,7 @@ from qlib.logs._decide.outcomes import (
     SERVED,
     WORDS,
     read_outcomes,
-    stated_by_user,
+    stated_outcomes,
 )
 from qlib.logs._decide.reading import Reading
 from qlib.logs._fold.aside import Faults
@@ -55,8 +55,8 @@ def read_rows(
     """Each row's stamps, durations and stated outcome, with the parts of a duration added up."""
     roles = reading.roles
     stated = np.zeros(len(cells), bool)
-    if options.outcomes and "outcome" in roles:
-        stated = stated_by_user(cells[roles["outcome"]], options)
+    if "outcome" in roles:
+        stated = stated_outcomes(cells[roles["outcome"]], options) != BLANK
     set_aside_by_rule(cells, reading, faults, stated)
     line = read_timeline(cells, roles, faults, options)
     lengths = read_durations(cells, roles, line, faults, options)

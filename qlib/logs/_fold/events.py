@@ -54,7 +54,7 @@ def fold_events(cells: pd.DataFrame, reading: Reading, faults: Faults, options: 
     outcome[np.isnan(start) & np.isnan(end)] = UNFINISHED
 
     faults.add(np.isnan(arrival) & (event == PASSES), "an event of no customer", expected=True)
-    faults.add(np.isnan(arrival), "the customer's arrival is not in the log", expected=True)
+    faults.add(np.isnan(arrival), "the customer's arrival is not in the log")
     heads = first_rows(visit, event == ARRIVES)
     faults.add(outbound(cells, reading, options)[heads], NOT_INBOUND, expected=True)
     added = {}

@@ -81,9 +81,9 @@ def with_blanks(cells: pd.DataFrame, reading: Reading) -> pd.DataFrame:
 
 def _matching(column: pd.Series, pattern: str) -> np.ndarray:
     words, codes = _cells.distinct(_cells.text(column))
-    words = words.fill_null("")
+    words = _cells.plain_characters(words).fill_null("")
     if column.dtype.kind == "f":
         # A DataFrame holds whole numbers as floats if any is missing.
         words = pc.replace_substring_regex(words, r"\.0$", "")
-    found = pc.match_substring_regex(words, f"^(?:{pattern})$", ignore_case=True)
+    found = pc.match_substring_regex(words, rf"^(?:{pattern})\.?$", ignore_case=True)
     return _cells.flags(found)[codes]

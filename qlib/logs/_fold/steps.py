@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from qlib.logs._decide.content import numbered
-from qlib.logs._decide.outcomes import SERVED, UNFINISHED, word_key
+from qlib.logs._decide.outcomes import BLANK, IGNORED, SERVED, UNFINISHED, stated_outcomes, word_key
 from qlib.logs._decide.reading import Reading
 from qlib.logs._fold.aside import Faults
 from qlib.logs._fold.durations import read_durations
@@ -74,13 +74,21 @@ def find_steps(cells: pd.DataFrame, reading: Reading, faults: Faults, options: O
 
 def fold_steps(cells: pd.DataFrame, reading: Reading, faults: Faults, options: Options) -> Folded:
     """One stay for each case, from its first recorded time to its last."""
+    said = stated_outcomes(cells[reading.roles["station"]], options)
+    faults.add(said == IGNORED, "`outcomes` says to ignore its activity", expected=True)
     line, case, start, end, stands = find_steps(cells, reading, faults, options)
     kept = faults.kept
     arrival = earliest(np.fmin.reduce([start, end, *line.times.values()]), case, kept)
     last = latest(np.fmax.reduce([start, end, *line.times.values()]), case, kept)
     under_way = latest(start, case, stands & np.isnan(end)) >= last
     under_way &= not np.isnan(end).all()
-    outcome = np.where(under_way, UNFINISHED, SERVED)
+    # The last activity that `outcomes` names says how the case ended.
+    time, named = np.fmax(start, end), kept & (said != BLANK)
+    stated = latest(said.astype(float), case, named & (time == latest(time, case, named)))
+    outcome = np.where(np.isnan(stated), np.where(under_way, UNFINISHED, SERVED), stated).astype(
+        int
+    )
+    under_way = outcome == UNFINISHED
     visits = Visits(arrival, np.full(len(case), np.nan), np.where(under_way, np.nan, last), outcome)
     task = _cells.natural(cells[reading.roles["id"]], label=True)
     return Folded(line, visits, {"task": task}, first_rows(case, kept))

@@ -8,6 +8,7 @@ import pandas as pd
 
 from qlib._core.errors import QlibError
 from qlib.logs._decide.columns import Roles
+from qlib.logs._decide.content import numbered
 from qlib.logs._fold.aside import Faults
 from qlib.logs._names import DATES, STAMPS, is_hour, kinds
 from qlib.logs._options import Options
@@ -56,7 +57,7 @@ def read_timeline(cells: pd.DataFrame, roles: Roles, faults: Faults, options: Op
     if all(found.kind == "clock" for found in stamps.values()):
         _check_dates_are_read(cells, roles, dates, options)
         if "period" in roles:
-            periods = pd.factorize(cells[roles["period"]], use_na_sentinel=False)[0]
+            periods = _periods(cells, roles["period"])
     plain = [role for role in stamps if stamps[role].kind == "number"]
     if plain and dates and options.time_format != "number":
         stamps |= {role: _day_fractions(stamps[role], columns[role]) for role in plain}
@@ -76,6 +77,12 @@ def read_timeline(cells: pd.DataFrame, roles: Roles, faults: Faults, options: Op
     dated = _with_dates(stamps, dates, columns, periods, faults, options)
     dated.pop("entry", None)
     return _in_one_zone(dated, faults, options)
+
+
+def _periods(cells: pd.DataFrame, name: str) -> np.ndarray:
+    """A number from 0 for each row's period. A blank belongs to the period above it."""
+    periods = pd.Series(numbered(cells, [name]))
+    return periods.mask(periods < 0).ffill().fillna(0).to_numpy(int)
 
 
 def _with_dates(

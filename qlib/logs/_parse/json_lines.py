@@ -89,7 +89,7 @@ def _batches(data: bytes) -> Iterator[dict[int, Any]]:
         # Lines decode several times faster as one list.
         records = _decoded(b"[" + b",".join(batch.values()) + b"]")
         if not isinstance(records, list) or len(records) != len(batch):
-            records = [_decoded(line) for line in batch.values()]
+            records = [_decoded(line.rstrip(b",\n ")) for line in batch.values()]
         yield dict(zip(batch, records, strict=True))
 
 

@@ -19,6 +19,7 @@ SAMPLE_ROWS = 200
 REMARK = "a total, heading or remark, not a record"
 STRAY = "a stray cell outside the table"
 
+_STAMP = re.compile(r"\d+[-/.]\d+[-/.]\d+[ T]\d\d?:\d\d")
 _TOTAL = r"(?i)^\s*((grand |sub-?)?totals?|sum|summe|gesamt|average|mean)"
 
 
@@ -58,7 +59,9 @@ def find_layout(rows: Sequence[Sequence[str]], options: Options) -> Layout | Non
     candidates = []
     # Once rows of data have run on for a while, no header is still to come.
     for index, row in enumerate(rows[: full[40] if len(full) > 40 else None]):
-        if filled[index] and (not values[index] or (index == 0 and 2 * values[0] < filled[0])):
+        # A header may have a number or a date among its names, but a full stamp marks a record.
+        mostly_names = index == 0 and 2 * values[0] < filled[0] and not any(map(_STAMP.match, row))
+        if filled[index] and (not values[index] or mostly_names):
             known = sum(
                 bool(_names.kinds(cell)) or _names.key(cell) in wanted for cell in row if cell
             )

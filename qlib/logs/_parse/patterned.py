@@ -98,7 +98,7 @@ def without_comments(data: bytes) -> bytes:
     """Text with its opening lines of `;` remarks emptied, unless semicolons part its cells."""
     remarks = re.match(rb"(?:[ \t]*(?:;[^\n]*)?\n)*", data)
     end = remarks.end() if remarks else 0
-    if b";" not in data[:end] or b";" in data[end : data.find(b"\n", end)]:
+    if end == len(data) or b";" not in data[:end] or b";" in data[end : data.find(b"\n", end)]:
         return data
     return b"\n" * data.count(b"\n", 0, end) + data[end:]
 

@@ -32,7 +32,7 @@ def read_records(file: IO[bytes], head: bytes, name: str, options: Options) -> T
         )
     check_lines(file, name)
     data = unix_text(file.read(), name, options)
-    if form == "json" or _JSON.match(start):
+    if form == "json" or _JSON.match(start) or 2 * start.count('\n{"') > start.count("\n"):
         _adopt(shipped()["json-lines"], options)
         return read_json(data, name)
     if layout := _by_lines(data, name, given):

@@ -126,6 +126,15 @@ def test_a_caller_who_tries_again_is_two_customers():
     assert read(csv(*tries))["outcome"].value_counts().tolist() == [80, 80]
 
 
+def test_a_few_callers_still_queued_make_no_log_of_events():
+    status = np.where(NUMBER >= 78, "Queued", STATUS)
+    assert len(read(csv({"Customer ID": NUMBER % 30, "Time": ARRIVAL, "Status": status}))) == 80
+
+
+def test_an_empty_first_column_is_no_comment():
+    same(read(csv({"": None} | DURATIONS, sep=";")), LOG)
+
+
 def test_a_talk_time_under_another_name_is_asked_about():
     text = csv(
         {

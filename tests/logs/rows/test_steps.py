@@ -115,6 +115,13 @@ def test_a_case_whose_last_step_is_open_is_unfinished():
     assert read(text)["outcome"].value_counts().to_dict() == {"served": 29, "unfinished": 1}
 
 
+def test_outcomes_name_the_activities_that_end_a_case():
+    text = csv(STEPS.assign(station=STEPS["station"].mask(STEPS.index == len(STEPS) - 1, "Scrap")))
+    log = read(text, outcomes="Scrap:abandoned,Cut:ignore")
+    assert log["outcome"].value_counts().to_dict() == {"served": 29, "abandoned": 1}
+    assert log["arrival"][0] == STEPS["start"][STEPS["station"] == "Polish"].min()
+
+
 def test_a_mistyped_year_costs_one_step():
     text = csv(STEPS).splitlines()
     text[40] = text[40].replace("2024", "2042")
