@@ -12,19 +12,17 @@ from qlib._core.errors import QlibError, QlibWarning
 from qlib._core.files import PathLike
 from qlib.logs import _names
 from qlib.logs._decide.columns import listing, locate
-from qlib.logs._decide.outcomes import WORDS
 from qlib.logs._fold.aside import Faults, pack, unpack
 from qlib.logs._fold.passed import passed_on
 from qlib.logs._fold.select import select
-from qlib.logs._fold.tidy import TIMES, tidy, tidy_steps
-from qlib.logs._fold.timeline import read_timeline, resolution
-from qlib.logs._fold.visits import Visits, check
+from qlib.logs._fold.tidy import tidy, tidy_steps
+from qlib.logs._fold.timeline import read_timeline
 from qlib.logs._options import Options
 from qlib.logs._parse.cells import cell_at
 from qlib.logs._parse.page import Table
 from qlib.logs._parse.size import check_size, within_memory
 from qlib.logs._parse.source import load
-from qlib.logs._parse.stamps import micros
+from qlib.logs._sound import is_sound, keeps_resolution
 
 Source: TypeAlias = PathLike | pd.DataFrame | IO[Any]
 
@@ -219,7 +217,7 @@ def _checked(source: Source) -> pd.DataFrame:
     if not isinstance(source, pd.DataFrame):
         return _read(source, Options(lone_time="end"))
     check_size(len(source), "The table")
-    if _is_sound(source):
+    if is_sound(source):
         return source
     ours = not {"arrival", "end"}.isdisjoint(source.columns)
     return _read(source, Options(time_format="number" if ours else None, lone_time="end"))
@@ -244,7 +242,7 @@ def _inherit(log: pd.DataFrame, earlier: Mapping[Any, Any]) -> None:
     if earlier["shape"] == "gaps" and "gap" in log and log["gap"].cumsum().equals(log["end"]):
         log.attrs["shape"] = "gaps"
     coarser = earlier.get("resolution", 0) > log.attrs["resolution"]
-    if coarser and "arrival" in log and _keeps_resolution(log, earlier):
+    if coarser and "arrival" in log and keeps_resolution(log, earlier):
         log.attrs["resolution"] = earlier["resolution"]
     if earlier["shape"] != "steps" or log.attrs["shape"] == "steps":
         log.attrs |= {key: earlier[key] for key in ("row", "layout", "roles") if key in earlier}
@@ -267,52 +265,3 @@ def _check_length(table: Table, options: Options) -> None:
         raise QlibError(
             f"{name} has only one row of data, too few to learn from. Give a longer log."
         )
-
-
-def _is_sound(log: pd.DataFrame) -> bool:
-    """Whether a frame is a tidy table that is still in order, possible, and true to its attrs."""
-    if log.empty or not log.attrs.keys() >= {"shape", "resolution", "notes"}:
-        return False
-    if not log.columns.is_unique or not {*TIMES, "outcome"} <= set(log.columns):
-        return False
-    dtype = log["arrival"].dtype
-    if any(log[name].dtype != dtype for name in TIMES) or dtype.kind not in "Mf":
-        return False
-    times = _times(log)
-    if log.attrs["shape"] == "counts":
-        whole = "count" in log and log["count"].dtype == np.int64
-        return whole and log["count"].min() >= 0 and log["arrival"].is_monotonic_increasing
-    codes, words = pd.factorize(log["outcome"], use_na_sentinel=False)
-    if not all(isinstance(word, str) and word in WORDS[:3] for word in words):
-        return False
-    outcome = np.array([WORDS.index(word) for word in words], np.int8)[codes]
-    visits = Visits._make([*times, outcome])
-    faults = Faults(len(log))
-    check(visits, faults)
-    anchor = visits.end if visits.shape == "departures" else visits.arrival
-    return bool(
-        faults.kept.all()
-        and visits.shape == log.attrs["shape"].replace("gaps", "departures")
-        and not any(np.isinf(values).any() for values in times)
-        and np.isnan(visits.end[visits.outcome == WORDS.index("unfinished")]).all()
-        and (anchor[1:] >= anchor[:-1]).all()
-        and _keeps_resolution(log, log.attrs)
-    )
-
-
-def _times(log: pd.DataFrame) -> list[np.ndarray]:
-    if log["arrival"].dtype.kind == "M":
-        return [micros(log[name]) for name in TIMES]
-    return [log[name].to_numpy(float, na_value=np.nan) for name in TIMES]
-
-
-def _keeps_resolution(log: pd.DataFrame, attrs: Mapping[Any, Any]) -> bool:
-    """False if the times have been rounded or rescaled since they were read."""
-    times, dated = _times(log.head(1000)), log["arrival"].dtype.kind == "M"
-    stated, together = attrs["resolution"], resolution(times, dated)
-    if attrs["shape"] == "gaps" or together == stated:
-        return True
-    if together > stated:
-        return len(times[0]) < 30
-    # Stamps can be coarser than the times that were worked out from them with durations.
-    return any(resolution([values], dated) == stated > 0 for values in times)

@@ -47,7 +47,9 @@ def holds_intervals(cast: Casting, options: Options) -> bool:
         return False
     if not tallies and _has_own_ends(cast, options):
         return False
-    if tallies and "count" in cast.found and not cast.holding("stamp"):
+    if tallies and (
+        "interval" in cast.found or ("count" in cast.found and not cast.holding("stamp"))
+    ):
         return True
     if not evenly_spaced(cast, options):
         return False

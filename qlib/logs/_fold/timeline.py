@@ -10,11 +10,12 @@ from qlib._core.errors import QlibError
 from qlib.logs._decide.columns import Roles
 from qlib.logs._decide.content import numbered
 from qlib.logs._fold.aside import Faults
+from qlib.logs._fold.clock_changes import both_passes, choose_passes
 from qlib.logs._names import DATES, STAMPS, is_hour, kinds
 from qlib.logs._options import Options
 from qlib.logs._parse.cells import cell_at
 from qlib.logs._parse.dates import DAY, HOUR, SECOND
-from qlib.logs._parse.stamps import Stamps, as_dates, micros, read_stamps
+from qlib.logs._parse.stamps import Stamps, as_dates, read_stamps
 
 _NOMINAL_DAY = 10957 * DAY  # 1 January 2000
 _OWN_DATE = {"arrival": "date", "start": "start_date", "end": "end_date", "abandon": "end_date"}
@@ -242,59 +243,14 @@ def _in_one_zone(stamps: dict[str, Stamps], faults: Faults, options: Options) ->
     if zone and "wall" in seen:
         walls = [role for role in stamps if stamps[role].kind == "wall"]
         passes = {
-            role: _passes(times[role], zone) if role in walls else (times[role],) * 2
+            role: both_passes(times[role], zone) if role in walls else (times[role],) * 2
             for role in times
         }
         for role in walls:
             skipped = np.isnan(passes[role][0]) & ~np.isnan(times[role])
             faults.add(skipped, f"the {role} time does not exist: the clocks went forward")
-        times = _choose_passes(passes, options)
+        times = choose_passes(passes, options)
     return Timeline(times, True, zone, "unix" in seen)
-
-
-def _passes(wall: np.ndarray, zone: datetime.tzinfo) -> tuple[np.ndarray, np.ndarray]:
-    """The earlier and the later instant that each wall time can be; they differ once a year."""
-    dates = as_dates(wall)
-    one, other = (
-        micros(dates.tz_localize(zone, ambiguous=np.full(len(wall), summer), nonexistent="NaT"))
-        for summer in (True, False)
-    )
-    return np.minimum(one, other), np.maximum(one, other)
-
-
-def _choose_passes(
-    passes: dict[str, tuple[np.ndarray, np.ndarray]], options: Options
-) -> dict[str, np.ndarray]:
-    """Place stamps in a repeated hour by the order of the rows, and then of each visit's events."""
-    first, *later = passes
-    early, late = passes[first]
-    repeated = np.flatnonzero(late > early)
-    second = np.zeros(len(early), bool)
-    for night in np.unique(early[repeated] // DAY):
-        rows = repeated[early[repeated] // DAY == night]
-        steps = np.diff(early[rows])
-        if np.sum(steps < 0) == 1 and len(steps) > 1:
-            second[rows[steps.argmin() + 1 :]] = True
-        elif np.sum(steps > 0) == 1 and len(steps) > 1:
-            second[rows[: steps.argmax() + 1]] = True
-        else:
-            # With no order to go by, take the pass that makes the visit shorter.
-            for role in reversed(later):
-                following = passes[role][0][rows]
-                second[rows] = np.where(np.isnan(following), second[rows], following >= late[rows])
-            options.note(
-                "Some times fall in the hour that repeats when the clocks go back, and the order "
-                "of the rows does not say in which pass. Each was placed to give the shorter "
-                "visit.",
-                "repeated_hour",
-            )
-    times = {first: np.where(second, late, early)}
-    previous = times[first]
-    for role in later:
-        early, late = passes[role]
-        times[role] = np.where(early < previous, late, early)
-        previous = np.fmax(previous, times[role])
-    return times
 
 
 def resolution(columns: list[np.ndarray], dated: bool) -> float:

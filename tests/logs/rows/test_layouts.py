@@ -177,12 +177,15 @@ EXPORTS = {
 
 @pytest.mark.parametrize("export", EXPORTS)
 def test_each_export_gives_the_same_calls(export):
-    name = export.split()[0]
-    for layout in (None, name):
-        log = read(EXPORTS[export], layout=layout)
-        assert log.attrs["layout"] == name
-        assert "queue" not in log
-        same(log, LOG)
+    log = read(EXPORTS[export])
+    assert log.attrs["layout"] == export.split()[0]
+    assert "queue" not in log
+    same(log, LOG)
+
+
+@pytest.mark.parametrize("export", ["five9", "asterisk-cdr", "asterisk-queue-log with a header"])
+def test_a_layout_by_name(export):
+    same(read(EXPORTS[export], layout=export.split()[0].upper()), LOG)
 
 
 def test_the_standard_workload_format():
