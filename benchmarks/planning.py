@@ -1,4 +1,4 @@
-"""Planning a week, fitting the profile, and the whole-day simulator beside Ciw."""
+"""Planning and rostering a week, fitting the profile, and the whole-day simulator beside Ciw."""
 
 from collections.abc import Iterator
 
@@ -54,6 +54,19 @@ def _ciw_seconds_per_call() -> float:
     return seconds(lambda: ciw.Simulation(network).simulate_until_max_time(0.3 * calls)) / calls
 
 
+def _rosters() -> Iterator[Row]:
+    week, daily = _centre(7, draws=2000), planning.Target(0.8, "20s", per="day")
+    found = []
+
+    def roster() -> None:
+        found.append(planning.roster(week, daily, "4h,6h,8h", seed=1, progress=False))
+
+    taken = seconds(roster, repeats=1)
+    yield Row("Roster a week of half hours for a daily target", taken, "s", at_most=20)
+    over_free = found[0].paid_hours / (found[0].plan["need"].sum() / 2)
+    yield Row("Its shifts' hours over those of a plan with none", over_free, "×", at_most=1.05)
+
+
 def rows() -> Iterator[Row]:
     month = _fit(28)
     week = _planning(month, 7)
@@ -67,6 +80,8 @@ def rows() -> Iterator[Row]:
     fitting = seconds(lambda: _fit(14), repeats=1)
     longer = seconds(lambda: _fit(140), repeats=1)
     yield Row("Fit two weeks of half hours", fitting, "s", ten_times=longer / fitting)
+
+    yield from _rosters()
 
     options = {"handling_time": "3min", "patience": "5min", "service_law": stats.lognorm(1.0)}
     day = planning.scenario(100, draws=3000, seed=1, **options)

@@ -80,6 +80,8 @@ class Edits:
                 hours += sign * people * (end - start) / 3600
         who = ("shift" if self.schedule.of_shifts else "agent") + "s" * (people > 1)
         form = "Move {} from {} to {}"
+        if hours:
+            form = "Change {} from {} to {}"
         if off is None or on is None:
             form = "Add {}, {}" if off is None else "Drop {}, {}"
         return form.format(f"{people} {who}", *spells), hours
@@ -127,29 +129,34 @@ def advise(part: Part, trial: Trial, edits: Edits) -> Advice:
     own = edits.schedule
     at_work = (own.working @ own.rows["people"].to_numpy())[part.intervals]
     on, off = (cover[part.intervals].toarray() for cover in (edits.on_cover, edits.off_cover))
-    spare = own.rows["people"].to_numpy().copy() if own.of_shifts else None
+    spare = own.rows["people"].to_numpy().copy() if own.of_shifts else np.full(off.shape[1], np.inf)
     first = state = _State(part, trial, edits.agents(at_work))
-    # A large centre is changed by several people at a time, since one would not be noticed.
-    people, changes = int(first_step(part.load.mean())), []
-    for _ in range(_MOST_IN_A_PART * len(np.unique(part.data["day"]))):
-        can_go = off.any(axis=0) & (at_work[:, None] >= people * off).all(axis=0)
-        can_go &= True if spare is None else spare >= people
-        for taken, put in _candidates(part, trial, state, people, on, off, can_go):
+    # A large centre is changed by several people at a time, since one would not be noticed. After
+    # shrinkage it can take a second person to make one more agent.
+    step = int(first_step(part.load.mean()))
+    sizes = (step, step + 1) if own.paid and edits.shrinkage else (step,)
+
+    def helpful(state: _State, at_work: np.ndarray) -> Iterator[tuple[Any, ...]]:
+        can_go = off.any(axis=0) & (at_work[:, None] >= step * off).all(axis=0) & (spare >= step)
+        for taken, put in _candidates(part, trial, state, step, on, off, can_go):
             moved = (0 if put is None else on[:, put]) - (0 if taken is None else off[:, taken])
-            after = _State(part, trial, edits.agents(at_work + people * moved))
-            relief = state.shortfall - after.shortfall
-            capped = (after.agents >= np.minimum(state.fewest, state.agents)).all()
-            if capped and (relief > 0 or (put is None and relief == 0)):
-                break
-        else:
+            for people in sizes if taken is None else (step,):
+                after = _State(part, trial, edits.agents(at_work + people * moved))
+                relief = state.shortfall - after.shortfall
+                capped = (after.agents >= np.minimum(state.fewest, state.agents)).all()
+                if capped and (relief > 0 or (put is None and relief == 0)):
+                    yield people, taken, put, after, at_work + people * moved
+
+    changes = []
+    for _ in range(min(_MOST_IN_A_PART * len(np.unique(part.data["day"])), _MOST_CHANGES)):
+        if (found := next(helpful(state, at_work), None)) is None:
             break
-        gain = after.chances.sum() - state.chances.sum()
+        people, taken, put, after, at_work = found
+        relief, gain = state.shortfall - after.shortfall, (after.chances - state.chances).sum()
         changes.append(Change(*edits.describe(people, taken, put), relief, gain))
-        state, at_work = after, at_work + people * moved
-        if spare is not None and taken is not None:
+        state = after
+        if taken is not None:
             spare[taken] -= people
-        if len(changes) == _MOST_CHANGES:
-            break
     return Advice(changes, first.chances)
 
 

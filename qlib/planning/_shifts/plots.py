@@ -31,7 +31,7 @@ def plot_roster(shifts: pd.DataFrame, plan: pd.DataFrame, days: Any) -> Figure:
         above = below + people * (inside / step).clip(lower=0).to_numpy()
         if (above > below).any():
             colour = (SKY, GREEN, *plots.COLOURS[3:5], BLUE, GREY)[names.index(name) % 6]
-            style = {"facecolor": colour, "edgecolor": "white", "linewidth": 0.5, "alpha": 0.6}
+            style = {"facecolor": colour, "edgecolor": "white", "linewidth": 0.9, "alpha": 0.6}
             band = ax.stairs(above, edges, baseline=below, fill=True, **style)
             # A dollar sign in the user's own name would otherwise begin a formula.
             handles["shift " + name.replace("$", r"\$")] = band

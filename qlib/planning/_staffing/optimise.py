@@ -9,6 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
+from qlib._core import limits
+from qlib._core.errors import QlibError
+from qlib._queueing.search import TOO_MANY
 from qlib.planning._staffing.brief import Part
 from qlib.planning._staffing.days import pooled
 from qlib.planning._staffing.exchanges import exchanges
@@ -24,6 +27,7 @@ _ROUNDS = ((3, 0.0), (2, 0.0), (2, 0.05), (1, 0.1), *[(2, 0.2)] * 8)
 _USUAL_ROUNDS, _MOST_RAISES = 4, 15
 # Missing the allowance by a tenth is as bad as paying for the period twice over.
 _PENALTY, _MOST_PENALTY = 10, 10_000
+_FAR_OVER, _MOST_SETBACKS = 0.3, 2
 _LEAST_MARGIN = 0.004  # of strain
 _EXCHANGES_TRIED, _MOST_POLISHES = 6, 20
 _MOST_RISK = 0.02  # the excess of strain, as foreseen, past which an exchange is not tried
@@ -84,7 +88,20 @@ class Search:
         """The agents of each interval, if they can come and go as they are needed."""
         if self.brief.per == "interval":
             return np.maximum(self.uncapped, self.required)
-        return self.best(Menu.free(self.opened), np.maximum(self.guess, self.required)).agents
+        start = self._made_enough(np.maximum(self.guess, self.required))
+        return self.best(Menu.free(self.opened), start).agents
+
+    def _made_enough(self, agents: np.ndarray) -> np.ndarray:
+        """Add steps of agents throughout each period that misses the target, until none does."""
+        while True:
+            totals = self._run(agents)
+            lacking = (self._period_excess(totals) > 0)[self.part.period]
+            lacking |= self._interval_excess(totals) > 0
+            if not lacking.any():
+                return agents
+            agents = agents + (lacking & self.opened) * first_step(agents)
+            if agents.max() > limits.SERVERS:
+                raise QlibError(TOO_MANY)
 
     def best(self, menu: Menu, start: np.ndarray) -> Outcome:
         """The best choice from a menu, looking first near the agents `start`."""
@@ -93,7 +110,11 @@ class Search:
         if self.brief.costs is None and self.brief.per == "interval":
             found = [self._cover(menu, least) for least in (self.need, self.hoped)]
             return self._polish(menu, min(found, key=lambda one: self._rank(one, found[0])), None)
-        return self._polish(menu, *self._refine(menu, start))
+        best, response = self._refine(menu, start)
+        if best.missed:
+            # Covering the agents `start` is dearer, but is enough wherever they were.
+            best = min(best, self._cover(menu, start), key=lambda one: self._rank(one, best))
+        return self._polish(menu, best, response)
 
     def lacking(self, outcome: Outcome, need: np.ndarray) -> np.ndarray:
         """The agents that each interval lacks of the `need`, wherever the brief is missed."""
@@ -170,7 +191,9 @@ class Search:
         # What a period's agents would cost at the menu's usual price.
         price = menu.cost.sum() / menu.cover.sum() / (1 - menu.shrinkage) * agents.sum() / len(over)
         penalty, found = _PENALTY * price, list[Outcome]()
+        setbacks = 0
         for done, (reach, doubt) in enumerate(_ROUNDS, 1):
+            reach = max(1, reach - setbacks)
             response = measure_response(self.part, self.trial, agents, totals, reach, doubt)
             curve, demand = response.to_people(agents, at_work, menu.shrinkage), None
             if self.brief.costs is None:
@@ -181,8 +204,13 @@ class Search:
             best = min(found, key=lambda one: self._rank(one, found[0]))
             earlier, least = least, self._raised(least, outcome)
             settled = (outcome.agents == agents).all() and (least == earlier).all()
-            if not best.missed and (settled or done >= _USUAL_ROUNDS):
+            if not best.missed and (settled or done >= _USUAL_ROUNDS + setbacks):
                 break
+            if outcome.over.max() > max(over.max(), _FAR_OVER) and setbacks < _MOST_SETBACKS:
+                # Cuts that were each safe have together let a queue run away. Nothing can be
+                # learnt out there, where no agent seems to help, so go back and cut less.
+                setbacks += 1
+                continue
             if settled:
                 # Either nothing can meet the brief, or a near miss was cheaper than a whole shift.
                 if penalty >= _MOST_PENALTY * price:
@@ -190,11 +218,11 @@ class Search:
                 penalty *= 10
             agents, totals, over = outcome.agents, outcome.totals, outcome.over
             at_work = np.round(menu.cover @ outcome.people, 6)
-            if done >= _USUAL_ROUNDS - 1 and best.missed:
+            if done >= _USUAL_ROUNDS + setbacks - 1 and best.missed:
                 # Aiming at the very edge misses half the time, so aim further in after each miss.
                 margin = np.where(over > 0, 2 * margin + _LEAST_MARGIN, margin)
                 least = np.maximum(least, self.need) if outcome.short.any() else least
-        if best is not outcome:
+        if best is not outcome and first_step(best.agents).max() == 1:
             response = measure_response(self.part, self.trial, best.agents, best.totals, 2, 0.0)
         return best, response
 

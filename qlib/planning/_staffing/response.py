@@ -25,8 +25,9 @@ from qlib.planning._staffing.trial import Trial
 _FELT_AT = (-1, 0, 1, 2)
 # Runs count as near the quantile if their rank is within this share of the runs, or this number.
 _NEAR_SHARE, _NEAR_RUNS = 0.1, 15
-# Below the fewest agents that were tried, each is taken to be worth this much more.
-_UNTRIED = 1.5
+# Below the fewest agents that were tried, each is taken to be worth this many times the last one
+# tried, here or in a typical busy interval. That keeps a search on the ground that it has measured.
+_UNTRIED = 2
 
 
 def used(totals: np.ndarray, limits: Limits) -> np.ndarray:
@@ -116,9 +117,9 @@ def measure_response(
     gains = np.minimum.accumulate(worth[:, reach:], axis=1) * (1 - doubt)
     downwards = np.maximum(worth[:, :reach][:, ::-1], gains[:, :1])
     drops = np.maximum.accumulate(downwards, axis=1)[:, ::-1] * (1 + doubt)
+    untried = _UNTRIED * np.maximum(drops[:, 0], np.quantile(drops[:, 0], 0.75))
     return Response(
-        np.column_stack([np.zeros(len(agents)), knots]),
-        np.column_stack([_UNTRIED * drops[:, 0], drops, gains]),
+        np.column_stack([np.zeros(len(agents)), knots]), np.column_stack([untried, drops, gains])
     )
 
 
