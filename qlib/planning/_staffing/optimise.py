@@ -29,7 +29,7 @@ _USUAL_ROUNDS, _MOST_RAISES = 4, 15
 _PENALTY, _MOST_PENALTY = 10, 10_000
 _FAR_OVER, _MOST_SETBACKS = 0.3, 2
 _LEAST_MARGIN = 0.004  # of strain
-_EXCHANGES_TRIED, _MOST_POLISHES = 6, 20
+_EXCHANGES_TRIED, _MOST_POLISHES = 6, 30
 _MOST_RISK = 0.02  # the excess of strain, as foreseen, past which an exchange is not tried
 
 
@@ -228,15 +228,16 @@ class Search:
 
     def _polish(self, menu: Menu, best: Outcome, response: Response | None) -> Outcome:
         """Try the most promising exchanges of a person or two, for as long as one is better."""
-        typical = best
+        typical, left = best, _MOST_POLISHES
         # Where one agent is a sliver of the team, an exchange is not worth a run of the simulator.
-        for _ in range(_MOST_POLISHES if first_step(best.agents).max() == 1 else 0):
-            tried = (self._judge(menu, people) for people in self._promising(menu, best, response))
-            to_beat = self._rank(best, typical)
-            better = next((one for one in tried if self._rank(one, typical) < to_beat), None)
-            if better is None:
+        while left > 0 and first_step(best.agents).max() == 1:
+            for people in self._promising(menu, best, response):
+                tried, left = self._judge(menu, people), left - 1
+                if self._rank(tried, typical) < self._rank(best, typical):
+                    best = tried
+                    break
+            else:
                 break
-            best = better
         return best
 
     def _promising(self, menu: Menu, best: Outcome, response: Response | None) -> np.ndarray:

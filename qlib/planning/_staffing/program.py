@@ -24,7 +24,7 @@ from qlib.planning._staffing.response import Response
 
 # The solver stops this near the best possible, or after this many nodes. A limit on its time would
 # make the answer depend on the machine.
-_SOLVER = {"mip_rel_gap": 0.003, "node_limit": 30}
+_GAP, _GAP_FOR_MANY_CHOICES, _MANY_CHOICES, _MOST_NODES = 0.003, 0.01, 300, 30
 # An interval's last agents cost this many times more to lack than its first, so that a shortage is
 # spread thinly and nobody is left with no one to answer.
 _LACK_PRICES = np.array([1.0, 2.0, 4.0, 8.0])
@@ -147,11 +147,13 @@ class _Program:
             [[matrices.get(name) for name in self.blocks] for _, matrices in self.rows]
         )
         rows = optimize.LinearConstraint(matrix, np.concatenate([row[0] for row in self.rows]))
+        gap = _GAP if choices < _MANY_CHOICES else _GAP_FOR_MANY_CHOICES
+        options = {"mip_rel_gap": gap, "node_limit": _MOST_NODES}
 
         def solution(least: np.ndarray, most: np.ndarray, whole: bool) -> np.ndarray:
             bounds = optimize.Bounds(least, most)
             result = optimize.milp(
-                cost, integrality=whole, bounds=bounds, constraints=rows, options=dict(_SOLVER)
+                cost, integrality=whole, bounds=bounds, constraints=rows, options=dict(options)
             )
             if result.x is None:
                 raise QlibError(f"The solver failed ({result.message}). Try fewer days or shifts.")

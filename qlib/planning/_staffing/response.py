@@ -135,7 +135,9 @@ def _weights(part: Part, totals: np.ndarray) -> np.ndarray:
     by_period = pooled(totals, part.period)
     ranks = strain(by_period, brief.limits).argsort(axis=0, kind="stable").argsort(axis=0)
     distance = np.abs(ranks - _rank(runs, brief.probability))
-    nearness = np.maximum(1 - distance / max(_NEAR_SHARE * runs, _NEAR_RUNS), 0)
+    # A run that is near for any day of a long stretch is played whole, so then fewer are taken.
+    sharing = max(by_period.shape[2] / len(np.unique(part.stretch)), 1)
+    nearness = np.maximum(1 - distance / max(_NEAR_SHARE * runs / np.sqrt(sharing), _NEAR_RUNS), 0)
     per_call = nearness / nearness.sum(axis=0) / np.maximum(by_period[CALLS], 1)
     parts = used(by_period, brief.limits)
     binding = parts.argmax(axis=0) == np.arange(len(parts))[:, None, None]
