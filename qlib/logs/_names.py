@@ -17,6 +17,7 @@ LABELS = ("run", "task", "class", "station", "server")
 _WHO = "(call|caller|contact|customer|client|patient|visit|ticket|job|task|request|order|ed)?"
 _WHEN = "(date|time|datetime|timestamp|stamp|ts|dt|at|on)?(utc|local)?"
 _LONG = "(time|duration|dur|length)"
+_TIME = "(time|duration|dur)"  # A queue's length is a number of people.
 _SERVICE = "(service|serv|ser|svc|talk|treatment|consultation|processing|handling)"
 _BEGAN = "(start|started|begin|began)"
 _ENDED = "(end|ended|stop|finish|finished|exit|complete|completed|completion)"
@@ -58,7 +59,7 @@ _KINDS = {
     "interval": f"(time|{_BEGAN})?(interval|period|slot|halfhour|hour|hr|hourofday)"
     f"({_BEGAN}|starting|beginning)?{_WHEN}",
     "interval_end": f"(interval|period|slot|hour)(end|ending){_WHEN}|end(of)?interval",
-    "wait": f"{_WHO}(total)?((wait|waiting|waited|delay){_LONG}?|(q|queue|queue?ing|queued){_LONG}"
+    "wait": f"{_WHO}(total)?((wait|waiting|waited|delay){_LONG}?|(q|queue|queue?ing|queued){_TIME}"
     "|queuewait(time)?|time(inqueue|toanswer|waiting|waited)|speedofanswer)",
     "ring": f"ring(ing)?{_LONG}?",
     "patience": "(time|wait)(to|before|until)abandon(ment)?|abandon(ed)?(wait(time)?|duration)",
@@ -91,7 +92,8 @@ _KINDS = {
     "id": f"{_WHO}(id|uid|uuid|ref)|(call|ticket|visit|order)(no|number)?|uniqueid|customer"
     f"|(patient|customer|client|entity|user|person|item|stay|encounter|incident){_ID}|patient"
     f"|(hadm|admission|lot){_ID}|order|job|lot",
-    "call_id": f"(call|conversation|interaction|contact|linked|unique){_ID}|callsid",
+    "call_id": f"(call|conversation|interaction|contact|linked|unique){_ID}|callsid"
+    "|conversation|interaction",
     "case_id": f"(case|trace|processinstance)({_ID}|name|conceptname)?",
     "activity": "activity(name|label|id)?|conceptname|process|(process)?step(name)?|stage"
     "|operation|taskname",

@@ -191,6 +191,9 @@ def _suited(name: str, column: pd.Series) -> list[str]:
     if holds == "flag" and name.lower() in STAMPS[:3]:
         return [name.lower()]
     suited = [kind for kind in kinds if holds in _CONTENTS[kind]]
+    if "call_id" in _names.kinds(name) and holds != "clock":
+        # Plain numbers under "Conversation" tell which one, and not how long it was.
+        return []
     dates = [kind for kind in suited if kind.endswith("date")]
     return dates or suited
 

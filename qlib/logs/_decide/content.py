@@ -83,3 +83,28 @@ def _labels(column: pd.Series) -> pa.Array:
         called_na = pa.array(column.astype("string").eq("NA").fillna(False).to_numpy(bool))
         return pc.if_else(called_na, "NA", labels)
     return labels
+
+
+def orderliness(who: np.ndarray, what: np.ndarray, least: int) -> float:
+    """How clearly an identifier's rows open, or close, with a name that is rare elsewhere.
+
+    Rows of one agent, or of one returning customer, have no such order. The result is the gap
+    between the name's share of the first rows and its share of the rest; it is 0 unless that is
+    large and beyond chance, in at least `least` identifiers.
+    """
+    known = (who >= 0) & (what >= 0)
+    known &= np.bincount(who + 1)[who + 1] > 1
+    if known.sum() < len(who) / 3:
+        return 0.0
+    who, what = who[known], what[known]
+    for way in (1, -1):
+        _, first = np.unique(who[::way], return_index=True)
+        outer, rest = what[::way][first], np.delete(what[::way], first)
+        if len(outer) < least or not len(rest):
+            return 0.0
+        usual = np.bincount(outer).argmax()
+        gap, overall = np.mean(outer == usual) - np.mean(rest == usual), np.mean(what == usual)
+        error = np.sqrt(overall * (1 - overall) * (1 / len(outer) + 1 / len(rest)))
+        if gap == 1 or gap > max(0.45, 4.5 * error):
+            return float(gap)
+    return 0.0

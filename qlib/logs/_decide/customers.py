@@ -5,8 +5,9 @@ import re
 from qlib._core.errors import QlibError
 from qlib.logs import _names
 from qlib.logs._decide.columns import OUTCOMES, Casting, Roles, listing
-from qlib.logs._decide.content import content, holds_gaps, matches, names_events
+from qlib.logs._decide.content import content, holds_gaps, matches
 from qlib.logs._decide.outcomes import ABANDONED, SERVED, meaning, word_key
+from qlib.logs._decide.refusals import refuse_nameless_events
 from qlib.logs._names import DATES, STAMPS
 from qlib.logs._options import Options
 from qlib.logs._parse import cells as _cells
@@ -32,7 +33,7 @@ def cast_customers(cast: Casting, file: str, options: Options) -> None:
     elif not cast.has("arrival"):
         cast.take("end", "stamp")
         if cast.has("end"):
-            _refuse_events(cast)
+            refuse_nameless_events(cast)
             _settle_lone_time(cast, options)
     _cast_abandonment(cast)
     _cast_hold_and_wrap(cast)
@@ -217,15 +218,6 @@ def _settle_lone_time(cast: Casting, options: Options) -> None:
         "lone_time",
         "caution",
     )
-
-
-def _refuse_events(cast: Casting) -> None:
-    for name in cast.cells:
-        if names_events(cast.cells[name]):
-            raise QlibError(
-                f"Column {name!r} shows that each row is an event, but no column says whose. Add "
-                'one that identifies the customer, or name it, as in columns="id:Ticket".'
-            )
 
 
 def _note_unread(cast: Casting, options: Options) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from qlib._core.errors import QlibError
 from qlib.logs import _names
 from qlib.logs._decide.columns import Casting, listing
-from qlib.logs._decide.content import holds_unix_times, names_events, numbered
+from qlib.logs._decide.content import holds_unix_times, names_events, numbered, orderliness
 from qlib.logs._decide.outcomes import (
     ABANDONED,
     ABANDONS,
@@ -39,7 +39,8 @@ def events_or_steps(cast: Casting, options: Options) -> str | None:
     ids, names = _identifiers(cast), _activities(cast)
     if cast.has("station") and cast.has("id"):
         return "step"
-    if _lifecycles(cast) and (found := _by_order(cast, options, _lifecycles(cast))):
+    lifecycles = _lifecycles(cast)
+    if lifecycles and (found := _by_order(cast, options, lifecycles)):
         cast.offer("id", [found[0]])
         cast.offer("station", cast.headed("activity") or [found[1]])
         return "step"
@@ -57,7 +58,7 @@ def events_by_order(cast: Casting, options: Options) -> str | None:
     if found is None:
         return None
     who, what = found
-    if _says_events(cast, what, options):
+    if _says_events(cast, what, options) and _most_arrive(cast, _codes(cast, who), what, options):
         cast.roles |= {"id": who, "event": what}
         return "event"
     if not {"wait", "ring", "talk"}.isdisjoint(cast.found):
@@ -193,7 +194,7 @@ def _by_headings(cast: Casting, who: str, what: str, options: Options) -> str | 
         return "event" if one_time and "event" in which else None
     if "outcome" in which and not one_time:
         return None
-    return "step" if case or _order(codes, _codes(cast, what), least=3) else None
+    return "step" if case or orderliness(codes, _codes(cast, what), least=3) else None
 
 
 def _says_events(cast: Casting, name: str, options: Options) -> bool:
@@ -263,31 +264,6 @@ def _by_order(
             codes[what].max(),
         )
         for who, what in product(labels, words)
-        if who != what and (score := _order(codes[who], codes[what], least=6))
+        if who != what and (score := orderliness(codes[who], codes[what], least=6))
     }
     return max(scores, key=scores.__getitem__, default=None)
-
-
-def _order(who: np.ndarray, what: np.ndarray, least: int) -> float:
-    """How clearly an identifier's rows open, or close, with a name that is rare elsewhere.
-
-    Rows of one agent, or of one returning customer, have no such order. The result is the gap
-    between the name's share of the first rows and its share of the rest; it is 0 unless that is
-    large and beyond chance, in at least `least` identifiers.
-    """
-    known = (who >= 0) & (what >= 0)
-    known &= np.bincount(who + 1)[who + 1] > 1
-    if known.sum() < len(who) / 3:
-        return 0.0
-    who, what = who[known], what[known]
-    for way in (1, -1):
-        _, first = np.unique(who[::way], return_index=True)
-        outer, rest = what[::way][first], np.delete(what[::way], first)
-        if len(outer) < least or not len(rest):
-            return 0.0
-        usual = np.bincount(outer).argmax()
-        gap, overall = np.mean(outer == usual) - np.mean(rest == usual), np.mean(what == usual)
-        error = np.sqrt(overall * (1 - overall) * (1 / len(outer) + 1 / len(rest)))
-        if gap == 1 or gap > max(0.45, 4.5 * error):
-            return float(gap)
-    return 0.0

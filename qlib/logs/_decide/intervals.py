@@ -42,7 +42,8 @@ def holds_intervals(cast: Casting, options: Options) -> bool:
         n for n in _tallies(cast, "arrival") if cast.holding("stamp") and n in _whole_numbers(cast)
     ]
     counted = bool(tallies or arrived) or "count" in cast.found
-    of_a_customer = {"start", "outcome", "wait", "service", "talk", "response", "duration"}
+    # A wait alone may be one that was read off a board every half hour.
+    of_a_customer = {"start", "outcome", "service", "talk", "response", "duration"}
     if not counted and (not of_a_customer.isdisjoint(cast.found) or cast.has("service")):
         return False
     if not tallies and _has_own_ends(cast, options):

@@ -9,11 +9,12 @@ import pandas as pd
 from qlib._core.errors import QlibError
 from qlib.logs import _names
 from qlib.logs._decide.columns import Casting, Roles, find, listing
-from qlib.logs._decide.content import content
 from qlib.logs._decide.customers import cast_customers, cast_stated_outcome, spare_durations
 from qlib.logs._decide.events import cast_events, cast_steps, events_by_order, events_or_steps
 from qlib.logs._decide.groups import cast_groups
 from qlib.logs._decide.intervals import cast_intervals, holds_intervals
+from qlib.logs._decide.refusals import refuse_agents_states
+from qlib.logs._decide.reshape import one_count_a_row, with_whole_dates
 from qlib.logs._layout import Layout, chosen, shipped
 from qlib.logs._options import Options
 from qlib.logs._parse.cells import sample
@@ -40,7 +41,7 @@ def decide(table: Table, options: Options, row: str = "") -> tuple[Table, Readin
     The layout's units and words are added to `options`. `row` is what a caller needs a row to be.
     """
     table, layout = _with_layout(table, options)
-    table = _with_whole_dates(table)
+    table = one_count_a_row(with_whole_dates(table), options)
     _adopt(layout, options)
     cast = Casting(table.cells, layout, options)
     row = row or layout.row
@@ -59,7 +60,7 @@ def decide(table: Table, options: Options, row: str = "") -> tuple[Table, Readin
     else:
         cast_customers(cast, table.file, options)
     if row == "leg":
-        cast.offer("id", cast.headed("call_id", "case_id") or (cast.headed("id") * (not complete)))
+        cast.offer("id", cast.headed("call_id", "case_id", *([] if complete else ["id"])))
     cast.drop_needless_dates()
     cast_groups(cast, row, options)
     spare = spare_durations(cast) if row == "customer" and not layout.row else {}
@@ -67,6 +68,7 @@ def decide(table: Table, options: Options, row: str = "") -> tuple[Table, Readin
 
 
 def _row_by_evidence(cast: Casting, options: Options) -> str:
+    refuse_agents_states(cast, options)
     if row := events_or_steps(cast, options):
         return row
     if holds_intervals(cast, options):
@@ -100,25 +102,13 @@ def _with_fields(table: Table, layout: Layout) -> Table:
     )
 
 
-def _with_whole_dates(table: Table) -> Table:
-    """A table whose only dates are a year, a month and a day, with a column that joins them."""
-    names = [find(table.cells, [part]) for part in ("year", "month", "day")]
-    others = (content(table.cells[name]) for name in table.cells if name not in names)
-    if None in names or "date" in table.cells or not {"date", "stamp"}.isdisjoint(others):
-        return table
-    year, month, day = (table.cells[name].astype("string").str.strip() for name in names)
-    return table._replace(cells=table.cells.assign(date=year + "-" + month + "-" + day))
-
-
 def _evidence(cells: pd.DataFrame, layout: Layout) -> int:
     """How many headings and words show a table to have this layout; 0 if they do not."""
     sets = [names for names in layout.headings if all(find(cells, [name]) for name in names)]
     score = max(map(len, sets), default=0)
     # Headings that the layout itself supplied prove nothing; its words must be there.
-    if (
-        layout.fields
-        and list(cells.columns[: len(layout.fields)]) == layout.fields[: cells.shape[1]]
-    ):
+    shared = min(len(layout.fields), len(cells.columns))
+    if shared and list(cells.columns[:shared]) == layout.fields[:shared] and layout.words:
         score = 0
     if layout.words and not score and (name := _column_of_words(cells, layout)):
         role = "event" if layout.row == "event" else "outcome"

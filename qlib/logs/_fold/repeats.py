@@ -25,9 +25,15 @@ def check_not_legs(
     cells = cells.iloc[:_EVIDENCE_ROWS]
     spare = [name for name in cells if name not in reading.roles.values()]
     names = [name for name in spare if {"id", "call_id", "case_id"} & {*_names.kinds(name)}]
-    for name in [reading.roles["id"]] if "id" in reading.roles else names[:4]:
+    # Under any other heading, an identifier has many values; a server's name has few.
+    head = cells.iloc[:2000]
+    others = [name for name in spare[:12] if not _names.kinds(name)]
+    others = [
+        name for name in others if max(8, len(head) / 6) <= head[name].nunique() < 0.98 * len(head)
+    ]
+    for name in [reading.roles["id"]] if "id" in reading.roles else names[:4] + others[:4]:
         repeats, following = _following_on(cells, name, reading, folded, faults)
-        if following < max(1, repeats / 2):
+        if following < max(1 if _names.kinds(name) else 4, repeats / 2):
             continue
         cure = f'give layout="leg" and columns="id:{name}" to join them'
         labels = [other for other in spare if other != name and cells[other].nunique() > 1]
@@ -72,7 +78,10 @@ def _following_on(
         # Numbers that start afresh each day come back far more slowly than a case's steps do.
         spacing = np.ptp(arrival[rows]) / np.bincount(who[rows])[who[now]]
         close |= (pause >= 0) & (pause < spacing / 5)
-    close |= arrival[now] == arrival[before]
+    if _names.kinds(name):
+        close |= arrival[now] == arrival[before]
+    else:
+        close &= (arrival[now] > arrival[before]) & (abs(pause) <= SECOND)
     distinct = (
         ~cells.iloc[rows].astype(str).duplicated().to_numpy()[1:][same] if close.any() else True
     )

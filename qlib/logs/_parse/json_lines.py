@@ -56,7 +56,9 @@ class Columns:
 
 def read_json(data: bytes, name: str) -> Table:
     """A row for each object, numbered by its line or by its place in the list."""
-    columns, numbers, odd = Columns(name), [], {}
+    columns = Columns(name)
+    numbers: list[int] = []
+    odd: dict[int, str] = {}
     try:
         for batch in _batches(data):
             objects = {number: item for number, item in batch.items() if isinstance(item, dict)}

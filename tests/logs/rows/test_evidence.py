@@ -211,6 +211,20 @@ def test_rows_that_continue_the_one_above_are_asked_about():
     same(read(text, **choices(text)[0]), LOG)
 
 
+def test_rows_that_abut_under_any_heading_are_asked_about():
+    text = csv(
+        {"Thread": NUMBER, "In": ARRIVAL, "Out": later(ARRIVAL, 1)},
+        {"Thread": NUMBER, "In": later(ARRIVAL, 1), "Out": END},
+    )
+    assert read(text, **choices(text)[0])["end"].equals(END)
+
+
+def test_agents_states_are_no_customers():
+    states = np.array(["Ready", "Talking", "Not Ready", "Wrap"])[NUMBER % 4]
+    text = csv({"Agent": "Desk 1", "State": states, "Start": ARRIVAL, "End": END})
+    assert [len(read(text, **options)) for options in choices(text)] == [20, 80]
+
+
 def test_a_ward_transfer_is_no_new_patient():
     stays = {"Patient ID": NUMBER, "In": ARRIVAL, "Out": later(ARRIVAL, 5000)}
     text = csv(stays, {"Patient ID": NUMBER, "In": stays["Out"], "Out": later(END, 9000)})
@@ -258,9 +272,20 @@ def test_rival_counts_are_asked_about():
     assert read(text, **choices(text)[0])["count"].equals(CALLS)
 
 
-def test_numbers_present_are_no_arrivals():
+@pytest.mark.parametrize("across", ["times", "days"])
+def test_a_grid_of_counts(across):
+    days = {f"2024-03-{day}": list(CALLS + day) for day in (13, 14, 15)}
+    grid = pd.DataFrame(days, HOURS.dt.strftime("%H:%M"))
+    grid = grid.T if across == "times" else grid
+    log = read(grid.assign(Total=grid.sum(axis=1)).to_csv(index_label="When"))
+    assert log["count"].tolist() == [count for day in days.values() for count in day]
+    assert log["arrival"][12:24].tolist() == later(HOURS, 86_400).tolist()
+
+
+@pytest.mark.parametrize("headings", [["Occupancy"], ["queue_length", "wait_time"]])
+def test_numbers_present_are_no_arrivals(headings):
     with pytest.raises(qlib.QlibError, match="numbers present"):
-        read(csv({"Time": HOURS, "Occupancy": CALLS}))
+        read(csv({"Time": HOURS} | dict.fromkeys(headings, CALLS)))
 
 
 def test_times_that_grow_with_the_calls_are_totals():
