@@ -108,7 +108,12 @@ def _parameters(settings: Sequence[str]) -> dict[str, Any]:
         name, equals, value = setting.partition("=")
         if not equals:
             raise QlibError(f"Write parameters as NAME=VALUE, quoted if need be, not {setting!r}.")
-        parameters[name] = parse_value(value)
+        try:
+            parameters[name] = parse_value(value)
+        except (RecursionError, ValueError):
+            raise QlibError(
+                f"The value of {name} has too many digits or nested brackets. Shorten it."
+            ) from None
     return parameters
 
 

@@ -1,6 +1,5 @@
 """The reader's options, checked once, in the forms that Python and the command line give them."""
 
-import codecs
 import datetime
 import numbers
 import re
@@ -51,8 +50,8 @@ class Options:
             self.decimal = {".": "point", ",": "comma"}.get(str(self.decimal), self.decimal)
             one_of("decimal", self.decimal, ("point", "comma"))
         try:
-            codecs.lookup(self.encoding or "utf-8")
-        except (LookupError, TypeError):
+            b"text".decode(self.encoding or "utf-8", "replace")
+        except (LookupError, TypeError, ValueError):
             raise QlibError(
                 f'Unknown encoding {self.encoding!r}. Give a name such as "cp1252".'
             ) from None

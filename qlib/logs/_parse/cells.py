@@ -35,6 +35,8 @@ _SPELLINGS = pa.array(
     {form for word in BLANKS for form in (word, word.upper(), word.title())} | {"NaN", "NaT"},
     pa.large_string(),
 )
+# Far beyond any time, length or count, and small enough that no change of unit overflows.
+_LARGEST = 1e100
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _VALUE = re.compile(
     r"""[-+−]?(\d+|\d{1,3}([ ,.'\xa0\u202f]\d{3})+)?([.,]\d+)?(?<=\d)\.?(e[-+]?\d+)?  # a number
@@ -124,7 +126,7 @@ def numbers(column: pd.Series, options: Options) -> Parsed:
             values = floats(cells)
         except pa.ArrowInvalid:
             values = floats(pc.if_else(pc.match_substring_regex(cells, _PLAIN), cells, None))
-    values[np.isinf(values)] = np.nan
+    values[abs(values) > _LARGEST] = np.nan
     return Parsed(values, filled & np.isnan(values))
 
 

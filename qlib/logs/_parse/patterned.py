@@ -34,18 +34,18 @@ def read_lines(data: bytes, name: str, layout: Layout) -> Table:
     lines, numbers = _lines(data, layout.comment)
     if layout.fields and layout.separator:
         sound = _cells.flags(pc.match_substring_regex(lines, layout.line))
-        columns = _split(lines.filter(sound), layout)
+        columns = _split(lines.filter(pa.array(sound)), layout)
     else:
         found = pc.extract_regex(lines, layout.line)
         sound = _cells.flags(found.is_valid())
-        found = found.filter(sound)
+        found = found.filter(pa.array(sound))
         columns = dict(zip((field.name for field in found.type), found.flatten(), strict=True))
     if not sound.any():
         raise QlibError(
             f"No line of {name} has the pattern of the layout {layout.name!r}. Leave `layout` out, "
             "or choose another."
         )
-    odd = lines.filter(~sound).to_pylist()
+    odd = lines.filter(pa.array(~sound)).to_pylist()
     reasons = [
         "the line is cut short, or is not in the layout" if re.search(r"\d", line) else REMARK
         for line in odd
@@ -110,7 +110,7 @@ def _lines(data: bytes, comment: str) -> tuple[pa.Array, np.ndarray]:
     wanted = _cells.flags(pc.not_equal(lines, ""))
     if comment:
         wanted &= ~_cells.flags(pc.starts_with(pc.utf8_ltrim_whitespace(lines), comment))
-    return lines.filter(wanted), np.flatnonzero(wanted) + 1
+    return lines.filter(pa.array(wanted)), np.flatnonzero(wanted) + 1
 
 
 def _split(lines: pa.Array, layout: Layout) -> dict[str, pa.Array]:

@@ -7,6 +7,8 @@ import lzma
 import os
 import zipfile
 import zlib
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,6 +16,7 @@ import pandas as pd
 import pyarrow as pa
 
 from qlib._core.errors import QlibError
+from qlib.logs import _names
 from qlib.logs._options import Options
 from qlib.logs._parse.page import Table, unique
 from qlib.logs._parse.records import read_records
@@ -55,7 +58,22 @@ def _from_frame(frame: pd.DataFrame, file: str = "") -> Table:
     if "index" in frame.columns[:1] and frame["index"].dtype.kind == "M":
         frame = frame.rename(columns={"index": "time"})
     frame.columns = unique([str(name) for name in frame.columns])
+    for name in frame:
+        if frame[name].dtype == object and _names.kinds(name):
+            frame[name] = _plain_cells(frame[name])
     return Table(frame, frame.iloc[:0], [], file)
+
+
+def _plain_cells(column: pd.Series) -> pd.Series:
+    """A column with its bytes and nested values, such as Parquet can hold, written as text."""
+
+    def plain(cell: Any) -> Any:
+        if isinstance(cell, bytes):
+            return cell.decode(errors="replace")
+        return cell if isinstance(cell, Hashable) else str(cell)
+
+    odd = pd.api.types.infer_dtype(column).startswith(("bytes", "mixed", "unknown"))
+    return column.map(plain) if odd else column
 
 
 def _from_file(file: IO[bytes], name: str, options: Options) -> Table:
@@ -91,12 +109,14 @@ def _unpacked(file: IO[bytes], name: str) -> IO[bytes]:
         if head.startswith(mark):
             return bounded(opener(file), file, name)
     if head.startswith(b"PK\x03\x04"):
-        archive = zipfile.ZipFile(file)
+        with _as_damage():
+            archive = zipfile.ZipFile(file)
         members = [m for m in archive.namelist() if not m.endswith("/") and "__MACOSX" not in m]
         if not {"[Content_Types].xml", "mimetype"} & set(members):
             if len(members) != 1 or archive.getinfo(members[0]).flag_bits & 1:
                 raise QlibError(f"{name} is not an archive of one unlocked file. Unpack it first.")
-            return bounded(archive.open(members[0]), file, name)
+            with _as_damage():
+                return bounded(archive.open(members[0]), file, name)
         file.seek(0)
     return file
 
@@ -104,6 +124,20 @@ def _unpacked(file: IO[bytes], name: str) -> IO[bytes]:
 def _from_parquet(file: IO[bytes], name: str) -> Table:
     from pyarrow import parquet
 
-    contents = parquet.read_metadata(file)
+    with _as_damage():
+        contents = parquet.read_metadata(file)
     check_size(contents.num_rows, name, contents.num_columns)
-    return _from_frame(pd.read_parquet(file), name)
+    with _as_damage():
+        table = parquet.read_table(file)
+        table.validate(full=True)
+        frame = table.to_pandas()
+    return _from_frame(frame, name)
+
+
+@contextmanager
+def _as_damage() -> Iterator[None]:
+    """A library that trips over a file's own index raises whatever it happened to trip on."""
+    try:
+        yield
+    except (ValueError, LookupError, TypeError, OverflowError) as error:
+        raise OSError(str(error)) from error

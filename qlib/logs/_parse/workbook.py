@@ -98,7 +98,15 @@ def _open(file: IO[bytes], name: str) -> Xlsx | _OtherFormat:
 def _opening(name: str) -> Iterator[None]:
     from python_calamine import CalamineError
 
-    damage = (CalamineError, ExpatError, LookupError, ValueError, OverflowError, StopIteration)
+    damage = (
+        CalamineError,
+        ExpatError,
+        LookupError,
+        ValueError,
+        OverflowError,
+        StopIteration,
+        RuntimeError,
+    )
     try:
         yield
     except QlibError:
@@ -149,7 +157,9 @@ def _grid(cells: Cells, name: str) -> pd.DataFrame:
     places = np.cumsum(np.where(steps > _FAR, 1, steps)) - 1
     width = int(places.max(initial=-1)) + 1
     check_size(len(numbers), name, width)
-    texts = pa.concat_arrays([cells.texts.filter(filled), pa.array([""], pa.large_string())])
+    texts = pa.concat_arrays(
+        [cells.texts.filter(pa.array(filled)), pa.array([""], pa.large_string())]
+    )
     positions = np.full((width, len(numbers)), len(texts) - 1, np.int32)
     positions[places[column], row] = np.arange(len(row))
     columns = {place: pd.array(texts.take(each), TEXT) for place, each in enumerate(positions)}

@@ -117,7 +117,7 @@ def read_network(path: PathLike) -> Network:
         description = tomllib.loads(file.read_text(encoding="utf-8-sig"))
     except OSError as error:
         raise QlibError(f"Cannot read the network file {file}: {error.strerror}.") from error
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise QlibError(f"{file} is not a TOML file in UTF-8: {error}.") from error
     version = description.pop("version", None)
     if type(version) is not int or version < 1:
