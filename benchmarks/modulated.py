@@ -4,7 +4,6 @@ import subprocess
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from pathlib import Path
 
 import ciw
@@ -15,12 +14,10 @@ from scipy.linalg import expm
 from benchmarks.measure import Row, peak_megabytes, seconds
 from qlib import modulated
 from qlib._core.diagnostics import ess_and_r_hat, mean_error
-from qlib._inference.chains import run_chains
 from qlib.modulated._events import events_of, read_history
 from qlib.modulated._prior import RATES, Prior, complete, hyperparameters
 from qlib.modulated._sampler.chain import GibbsChain
 from qlib.modulated._sampler.filter import NOTHING, Events
-from qlib.modulated._sampler.marginal import from_point
 
 ROOT = Path(__file__).parents[1]
 
@@ -47,7 +44,7 @@ def per_event(chain: GibbsChain) -> float:
 
 def plain_forward(events: Events, rates: np.ndarray, generator: np.ndarray) -> None:
     weights = np.ones(len(generator))
-    for gap, serving, waiting, kind in zip(*events, strict=True):
+    for gap, serving, waiting, kind, _ in zip(*events, strict=True):
         weights = weights @ expm((generator - np.diag([1, serving, waiting] @ rates)) * gap)
         weights = weights * rates[kind] if kind < NOTHING else weights
         weights /= weights.sum()
@@ -57,10 +54,10 @@ def sweeps() -> Iterator[Row]:
     for states, limit in ((2, 60), (4, 300)):
         chain = settled_chain(states, 30_000)
         ours, larger = per_event(chain), per_event(settled_chain(states, 300_000))
-        name = f"Sweep with {states} states, 30,000 calls"
+        name = f"The paper's sweep with {states} states, 30,000 calls"
         yield Row(name, ours * 1e9, "ns an event", at_most=limit, ten_times=10 * larger / ours)
         some = Events(*(column[:3000] for column in chain.events))
-        parameters = from_point(chain.point, states)
+        parameters = chain.parameters
         plain = seconds(lambda some=some, at=parameters: plain_forward(some, *at)) / 3000
         yield Row("… against a forward pass over `expm`", plain / ours, "×", at_least=200)
 
@@ -83,11 +80,10 @@ def against_numpyro() -> Iterator[Row]:
     options = {"chains": 2, "draws": 1000, "seed": 1, "progress": False, "executor": None}
     fit = modulated.fit(log, **options)
     prior = hyperparameters(Prior(**fit.info["prior"]))
-    # Like NumPyro, the chains are charged for warm-up and sampling, and not for reading the log or
-    # for diagnostics.
-    chain = partial(GibbsChain, events_of(fit.data), 2, prior, "auto")
-    elapsed = seconds(lambda: run_chains(chain, label="", **options))
-    in_all = seconds(lambda: modulated.fit(log, **options))
+    # NumPyro is charged for warm-up and sampling alone, and qlib for all of `fit`: reading the log,
+    # finding a start, each draw's likelihood, the diagnostics and the checks.
+    elapsed = seconds(lambda: modulated.fit(log, **options), repeats=5)
+    unchecked = seconds(lambda: modulated.fit(log, check=False, **options), repeats=5)
     ours = np.concatenate([fit[name] for name in RATES], axis=2)
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "exchange.npz")
@@ -104,10 +100,10 @@ def against_numpyro() -> Iterator[Row]:
         for a, b in zip(ours.transpose(2, 0, 1), theirs.transpose(2, 0, 1), strict=True)
     )
     yield Row("Worst-parameter ESS, 2 states, 3,000 calls", speeds[0], "a second")
-    yield Row("… against NumPyro's NUTS", speeds[0] / speeds[1], "×", at_least=10)
-    yield Row("… with all of `fit` charged", speeds[0] / speeds[1] * elapsed / in_all, "×")
+    yield Row("… against NumPyro's NUTS, all charged", speeds[0] / speeds[1], "×", at_least=15)
     yield Row("… largest gap between the two means", apart, "Monte Carlo errors", at_most=4)
     yield Row("… NumPyro's peak memory", float(peer["megabytes"]), "MB")
+    yield Row("… what the checks add to `fit`", elapsed / unchecked - 1, "×", at_most=1 / 3)
 
 
 def against_ciw() -> Iterator[Row]:

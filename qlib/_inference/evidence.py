@@ -17,6 +17,9 @@ def bridge_sampling(
     draws: np.ndarray,
     rng: np.random.Generator,
     points: int = 2000,
+    *,
+    at_draws: np.ndarray | None = None,
+    covariance: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Estimate:
     """The log of the integral of a density, by Meng and Wong's (1996) optimal bridge.
 
@@ -25,26 +28,32 @@ def bridge_sampling(
             takes (n, dimension) and returns (n,), with -inf outside the support.
         draws: Posterior draws (chain, draw, dimension), on a scale where they are roughly normal.
         points: About how many posterior draws to evaluate, and as many from the proposal.
+        at_draws: The log density at each draw (chain, draw), if it is known already.
+        covariance: Estimates the posterior's from draws (n, dimension). One that knows the
+            posterior's structure can do with far fewer draws than the default.
     """
     chains, length, dimension = draws.shape
-    if chains * length < 20 * (dimension + 1) or length < 16:
+    if (covariance is None and chains * length < 20 * (dimension + 1)) or length < 16:
         raise QlibError("There are too few draws to estimate the evidence. Raise `draws`.")
     # A proposal fitted to the very draws that it is compared with would bias the estimate.
     shaping = draws[:, : length // 2].reshape(-1, dimension)
-    held = draws[:, length // 2 :: max(1, chains * length // (2 * points))]
+    judging = slice(length // 2, None, max(1, chains * length // (2 * points)))
+    held = draws[:, judging]
     held_flat = held.reshape(-1, dimension)
     centre = shaping.mean(axis=0)
-    if len(np.unique(shaping, axis=0)) < 2 * (dimension + 1):
+    if covariance is None and len(np.unique(shaping, axis=0)) < 2 * (dimension + 1):
         raise QlibError("The chains moved too seldom to estimate the evidence. Raise `draws`.")
-    root = np.linalg.cholesky(np.atleast_2d(np.cov(shaping.T)))
+    spread = covariance(shaping) if covariance else np.cov(shaping.T)
+    root = np.linalg.cholesky(np.atleast_2d(spread))
     standard = stats.multivariate_t(np.zeros(dimension), df=10 + dimension)
 
-    def log_ratio(x: np.ndarray) -> np.ndarray:
+    def log_ratio(x: np.ndarray, known: np.ndarray | None = None) -> np.ndarray:
         whitened = np.linalg.solve(root, (x - centre).T).T
-        return log_density(x) - standard.logpdf(whitened) + np.log(np.diag(root)).sum()
+        values = log_density(x) if known is None else known[:, judging].ravel()
+        return values - standard.logpdf(whitened) + np.log(np.diag(root)).sum()
 
     fresh = standard.rvs(len(held_flat), random_state=rng).reshape(-1, dimension)
-    at_posterior, at_proposal = log_ratio(held_flat), log_ratio(centre + fresh @ root.T)
+    at_posterior, at_proposal = log_ratio(held_flat, at_draws), log_ratio(centre + fresh @ root.T)
     estimate = float(np.median(at_posterior))
     for _ in range(200):
         above = special.expit(at_proposal - estimate)

@@ -10,7 +10,7 @@ from qlib.modulated._fit import fit, log_likelihood
 from qlib.modulated._hidden import sample_bridge, state_probabilities
 from qlib.modulated._performance.predict import predict, predict_transient
 from qlib.modulated._performance.solve import SteadyState, steady_state, transient
-from qlib.modulated._plots import plot_states
+from qlib.modulated._plots import plot_profile, plot_states
 from qlib.modulated._prior import PAPER_PRIOR, Prior
 from qlib.modulated._simulate import simulate
 
@@ -23,6 +23,7 @@ __all__ = [
     "fit",
     "log_evidence",
     "log_likelihood",
+    "plot_profile",
     "plot_states",
     "predict",
     "predict_transient",

@@ -6,9 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from qlib._core.checks import CAUTION, FITS, MISFIT, UNTESTED, Checks, Finding
+from qlib import _checking
+from qlib._core.checks import ALLOWED_FOR, CAUTION, FITS, MISFIT, UNTESTED, Checks, Finding
 from qlib._core.fit import Fit, expect
 from qlib._core.tasks import generators
+from qlib._time.clock import Clock
+from qlib.modulated._events import events_of, periods
 from qlib.modulated._plots import residual_figure
 from qlib.modulated._residuals import Residuals, expected_shares, residuals
 from qlib.modulated._sampler.filter import ABANDONMENT, ARRIVAL, SERVICE
@@ -20,6 +23,9 @@ _DISTANCES = {MISFIT: 0.1, CAUTION: 0.05}
 _DISPERSIONS = {MISFIT: 2.0, CAUTION: 1.5}
 _FEWEST_EVENTS = 30
 _RUN, _FEWEST_RUNS = 20, 10
+# Over fewer days, the spells of a hidden state can pass for a daily pattern.
+_FEWEST_DAYS, _FEWEST_DAYS_WITH_ONE_STATE = 4, 2
+_MOST_UNKNOWN_WAITS = 0.2
 
 
 class _Subject(NamedTuple):
@@ -30,6 +36,7 @@ class _Subject(NamedTuple):
     events: str
     many_short: str
     few_short: str
+    advice: str
 
 
 _SUBJECTS = {
@@ -37,8 +44,9 @@ _SUBJECTS = {
         "gaps between arrivals",
         "arrival_shape",
         "arrivals",
-        "Calls cluster more than the model allows, so it understates waits. Try more states.",
+        "Calls cluster more than the model allows, so it understates waits.",
         "Calls come more evenly than at random, so the model overstates waits.",
+        "Try more states if calls cluster; `qlib.station` needs no model of the arrivals.",
     ),
     SERVICE: _Subject(
         "handling times",
@@ -46,6 +54,7 @@ _SUBJECTS = {
         "services",
         "Handling times vary more than exponential ones, so long waits may be understated.",
         "Handling times vary less than exponential ones, so waits may be overstated.",
+        "To staff, use `qlib.planning`, which takes handling times as the log has them.",
     ),
     ABANDONMENT: _Subject(
         "patience",
@@ -53,6 +62,7 @@ _SUBJECTS = {
         "hang-ups",
         "Callers hang up early or else hold on, so at short waits the model understates hang-ups.",
         "Callers hold on at first, so at short waits the model overstates hang-ups.",
+        "To staff, use `qlib.planning`, which takes patience as the log shows it.",
     ),
 }
 
@@ -63,6 +73,7 @@ def check(fit: Fit, *, draws: int = 10, seed: int | None = None) -> Checks:
     Each gap between arrivals, each service and each wait is measured by the hazard that the model
     gave it. If the model is right, the results are independent and exponential. Their shapes are
     tested, and so is whether runs of arrivals are more variable than independent gaps allow.
+    A dated log that was fitted without a profile is also tested for a daily pattern.
 
     Args:
         draws: How many posterior draws to average the hazard over.
@@ -71,8 +82,14 @@ def check(fit: Fit, *, draws: int = 10, seed: int | None = None) -> Checks:
     seed = expect(fit, "modulated").info["seed"] if seed is None else seed
     found = residuals(fit, draws, generators(seed, 1)[0])
     findings, shares, bounds = [_bursts(found[ARRIVAL].lengths)], {}, {}
+    if (clock := Clock.from_json(fit.info["clock"])).origin is not None:
+        findings.insert(0, _time_of_day(fit, clock))
     for kind, subject in _SUBJECTS.items():
         name, count = subject.name, int(found[kind].ended.sum())
+        if kind == ABANDONMENT and fit.info.get("unknown_waits", 0) > _MOST_UNKNOWN_WAITS * count:
+            text = "Too many hang-ups came after an unknown wait to test."
+            findings.append(Finding(name, subject.code, UNTESTED, text))
+            continue
         if count < _FEWEST_EVENTS or not found[kind].lengths.any():
             text = f"The log has {count:,} {subject.events}: too few or too short to test."
             findings.append(Finding(name, subject.code, UNTESTED, text))
@@ -82,6 +99,31 @@ def check(fit: Fit, *, draws: int = 10, seed: int | None = None) -> Checks:
         bounds[name] = max(by_chance, _DISTANCES[CAUTION])
         findings.append(_shape(subject, found[kind], shares[name], by_chance))
     return Checks(tuple(findings), partial(residual_figure, shares, bounds) if shares else None)
+
+
+def _time_of_day(fit: Fit, clock: Clock) -> Finding:
+    name, code = "time of day", "time_of_day"
+    if "profile" in fit.posterior:
+        heights = fit["profile"].mean(["chain", "draw"])
+        low, high = heights.min(), heights.max()
+        text = f"The daily profile runs from {low:.2f} to {high:.2f} times its mean."
+        return Finding(name, code, ALLOWED_FOR, text)
+    events, time = events_of(fit.data), fit.data["time"].to_numpy()
+    arrival, day = time[events.kind == ARRIVAL], clock.duration("day", "24h")
+    one_state = fit.posterior.sizes["state"] == 1
+    fewest = _FEWEST_DAYS_WITH_ONE_STATE if one_state else _FEWEST_DAYS
+    if len(np.unique(arrival // day)) < fewest:
+        text = f"It takes {fewest} days to tell a daily pattern from hidden states."
+        return Finding(name, code, UNTESTED, text)
+    advice = "Fit with `profile=True`."
+    found = _checking.time_of_day(arrival, periods(events, time), day=day, advice=advice)
+    if found.verdict != MISFIT or one_state:
+        return found
+    meaning = (
+        "The hidden states stand in for the time of day, so they are not surges, and the model "
+        f"understates waits at the busy hours and overstates them at the quiet ones. {advice}"
+    )
+    return found._replace(meaning=meaning)
 
 
 def _verdict(size: float, by_chance: float, thresholds: dict[str, float]) -> str:
@@ -100,7 +142,8 @@ def _shape(subject: _Subject, found: Residuals, expected: np.ndarray, by_chance:
         f"from the model's by up to {100 * abs(largest):.1f} points; chance explains "
         f"{100 * by_chance:.1f}."
     )
-    meaning = "" if verdict == FITS else subject.many_short if largest > 0 else subject.few_short
+    bend = subject.many_short if largest > 0 else subject.few_short
+    meaning = "" if verdict == FITS else f"{bend} {subject.advice}"
     if verdict == FITS and subject is not _SUBJECTS[ARRIVAL] and not found.by_call:
         verdict = UNTESTED
         meaning = (

@@ -15,9 +15,12 @@ from qlib.logs import as_log
 from qlib.modulated._calls import Calls, untied, without_run_off
 from qlib.modulated._sampler.filter import ABANDONMENT, ARRIVAL, CLOSE, NOTHING, SERVICE, Events
 from qlib.modulated._sampler.totals import totals
+from qlib.modulated._unrecorded import with_unrecorded_ends
 
 # The order of changes that share a time stamp.
 _HANG_UP, _FINISH, _ARRIVE, _ANSWER, _INSTANT_HANG_UP, _INSTANT_FINISH = np.arange(6, dtype=np.int8)
+
+_KEPT = ("gap", "serving", "waiting", "kind")
 
 
 class History(NamedTuple):
@@ -25,7 +28,8 @@ class History(NamedTuple):
 
     `calls` has the visits behind the events, with unfinished ones ending where they are censored,
     and `ending` the kind of event that ended each. `calls` is None if the log has no answer times.
-    `tick` is the length to which stamps are rounded.
+    `tick` is the length to which stamps are rounded. `cell` is each gap's cell of the profile,
+    and `unknown_waits` counts the hang-ups whose times had to be filled in.
     """
 
     events: Events
@@ -35,9 +39,12 @@ class History(NamedTuple):
     calls: Calls | None
     ending: np.ndarray
     tick: float
+    cell: np.ndarray
+    unknown_waits: int
 
     def to_dataset(self) -> xr.Dataset:
-        columns = {"time": self.time, **self.events._asdict()}
+        columns = {"time": self.time} | {name: getattr(self.events, name) for name in _KEPT}
+        columns |= {"cell": self.cell} if self.cell.any() else {}
         data = xr.Dataset({name: ("event", values) for name, values in columns.items()})
         if self.calls is None:
             return data
@@ -55,10 +62,36 @@ class _Changes(NamedTuple):
 
 
 def events_of(data: xr.Dataset) -> Events:
-    """The events kept in a fit."""
-    return Events(
-        *(np.require(data[name].to_numpy(), requirements=("C", "W")) for name in Events._fields)
+    """The events kept in a fit, with a demand of one throughout."""
+    gap, serving, waiting, kind = (
+        np.require(data[name].to_numpy(), requirements=("C", "W")) for name in _KEPT
     )
+    return Events(gap, serving, waiting, kind, np.ones(len(gap)))
+
+
+def cells_of(data: xr.Dataset) -> np.ndarray:
+    """The cell of the daily profile in which each of a fit's gaps lies; 0 without a profile."""
+    cells = data["cell"].to_numpy() if "cell" in data else np.zeros(data.sizes["event"])
+    return cells.astype(np.int16)
+
+
+def periods(events: Events, time: np.ndarray) -> np.ndarray:
+    """The periods of observation, as rows of (opens, closes)."""
+    closes = events.kind == CLOSE
+    return np.column_stack([(time - events.gap)[np.roll(closes, 1)], time[closes]])
+
+
+def with_marks(events: Events, gaps: np.ndarray, into: np.ndarray) -> tuple[Events, np.ndarray]:
+    """Cut gaps with empty events, `into` them by so much; return the new events' positions too."""
+    ends = np.insert(events.gap, gaps, np.clip(into, 0, events.gap[gaps]))
+    marks = gaps + np.arange(len(gaps))
+    lengths = ends.copy()
+    lengths[marks + 1] -= ends[marks]
+    serving, waiting, demand = (
+        np.insert(column, gaps, column[gaps])
+        for column in (events.serving, events.waiting, events.demand)
+    )
+    return Events(lengths, serving, waiting, np.insert(events.kind, gaps, NOTHING), demand), marks
 
 
 def read_history(
@@ -77,8 +110,11 @@ def read_history(
     calls = Calls(*(clock.numbers(table[name]) for name in Calls._fields))
     kind = np.full(len(table), NOTHING, np.int8)
     kind[(table["outcome"] == "served").to_numpy(bool)] = SERVICE
-    kind[(table["outcome"] == "abandoned").to_numpy(bool) & ~np.isnan(calls.end)] = ABANDONMENT
-    servers = _servers_if_needed(np.isnan(calls.start[kind == SERVICE]), servers)
+    kind[(table["outcome"] == "abandoned").to_numpy(bool)] = ABANDONMENT
+    ended = ~np.isnan(calls.end)
+    servers = _servers_if_needed(np.isnan(calls.start[(kind == SERVICE) & ended]), servers)
+    unknown_waits = int(np.sum((kind == ABANDONMENT) & ~ended))
+    calls, kind = with_unrecorded_ends(calls, kind, servers, notes)
     if spread_ties:
         calls = untied(calls, table.attrs["resolution"], clock, notes)
     watched = observation_windows(calls.arrival, calls.latest, clock, hours, windows)
@@ -100,7 +136,8 @@ def read_history(
     _check_events(events)
     visits = calls._replace(end=end) if servers is None else None
     tick = float(clock.tick(table.attrs["resolution"]))
-    return History(events, time, clock, notes, visits, kind, tick)
+    cell = np.zeros(len(time), np.int16)
+    return History(events, time, clock, notes, visits, kind, tick, cell, unknown_waits)
 
 
 def head_count_term(events: Events) -> float:
@@ -176,7 +213,8 @@ def _inside(changes: _Changes, watched: Windows) -> tuple[np.ndarray, Events]:
         kind[(stops - sizes)[sizes > 1]] = NOTHING
     present, serving = (np.insert(values, 0, 0)[source] for values in changes[2:])
     keep = (kind != NOTHING) | (gap > 0)
-    return time[keep], Events(gap[keep], serving[keep], (present - serving)[keep], kind[keep])
+    columns = (gap, serving, present - serving, kind, np.ones(len(gap)))
+    return time[keep], Events._make(column[keep] for column in columns)
 
 
 def _count_as_waiting(events: Events, servers: int | None, notes: list[Note]) -> None:

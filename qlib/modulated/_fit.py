@@ -11,17 +11,32 @@ import xarray as xr
 from qlib._core import limits
 from qlib._core.checks import finish
 from qlib._core.diagnostics import LEAST_ESS
-from qlib._core.errors import one_of, whole
-from qlib._core.fit import Fit, labelled
+from qlib._core.errors import QlibError, one_of, whole
+from qlib._core.fit import Fit
 from qlib._core.notes import Note
+from qlib._core.tasks import map_tasks, resolve_seed
 from qlib._inference.chains import Draws, run_chains
 from qlib._time.windows import Hours, Periods
+from qlib.logs import as_log
+from qlib.modulated import _check
 from qlib.modulated._events import History, head_count_term, read_history
+from qlib.modulated._grid.chain import GridChain, sweeps_per_draw
+from qlib.modulated._grid.modes import find_modes
+from qlib.modulated._grid.pilot import find_starts
+from qlib.modulated._grid.segments import running_totals
 from qlib.modulated._parameters import checked
+from qlib.modulated._posterior import posterior, sample_stats
 from qlib.modulated._prior import RATES, Prior, complete, hyperparameters
-from qlib.modulated._sampler.chain import METHODS, GibbsChain
+from qlib.modulated._profile import with_profile
+from qlib.modulated._sampler.chain import GibbsChain
 from qlib.modulated._sampler.filter import ABANDONMENT, ARRIVAL, forward, workspace
+from qlib.modulated._sampler.lanes import Parameters, log_likelihoods
 from qlib.modulated._sampler.totals import totals
+
+_METHODS = ("auto", "gibbs", "printed")
+_MOST_SWEEPS = 16_000
+# Chains first stop to be judged after so many draws: sooner on a long log, where draws are dear.
+_FIRST_DRAWS, _FIRST_DRAWS_IF_LONG, _EVENTS_OF_A_LONG_LOG = 500, 256, 30_000
 
 
 def fit(
@@ -39,6 +54,8 @@ def fit(
     seed: int | None = None,
     progress: bool = True,
     executor: Executor | None = None,
+    profile: bool | str = False,
+    check: bool = True,
 ) -> Fit:
     """The posterior of a queue whose rates follow a hidden Markov environment.
 
@@ -52,45 +69,78 @@ def fit(
         unit: Rates are per this unit when the log has dates.
         method: "auto"; "gibbs" for the paper's three stages alone, with an exact bridge; or
             "printed" for its bridge as printed, which is wrong and is here to be studied.
-        draws: Per chain. None runs until the chains have converged, up to 16,000.
+        draws: Per chain. None runs until the chains have converged, up to 16,000 sweeps.
+        profile: Whether the arrival rate is a state's rate times a daily profile, so that states
+            are surges and lulls, not times of day. "auto" fits one if the log shows one.
+        check: Whether to run `check`, and add what it finds to the notes.
 
     Returns:
         A fit of `arrival_rate` (λ), `service_rate` (μ), `abandonment_rate` (θ) and `switch_rate`
         (the paper's ρ) by `state`, numbered from 1 by rising arrival rate, and of
-        `switch_probability` (P) by `state` and `next_state`.
+        `switch_probability` (P) by `state` and `next_state`. A `profile`, by `cell`, has a mean of
+        one over the observed time, so `arrival_rate` is that of an average time of day.
     """
     states = whole("states", states, most=limits.STATES)
-    method = one_of("method", method, METHODS)
-    history = read_history(log, servers, hours, windows, unit, spread_ties=True)
-    prior = complete(prior, history.events)
-    run = run_chains(
-        partial(GibbsChain, history.events, states, hyperparameters(prior), method),
+    method = one_of("method", method, _METHODS)
+    if profile not in (False, True, "auto"):
+        raise QlibError(f'profile must be True, False or "auto", not {profile!r}.')
+    if profile and method != "auto":
+        raise QlibError('The paper\'s sampler has no daily profile. Use method="auto" with one.')
+    log, seed = as_log(log), resolve_seed(seed)
+    history, cells = read_history(log, servers, hours, windows, unit, spread_ties=True), None
+    if profile:
+        history, cells = with_profile(history, only_if_shown=profile == "auto")
+    prior, data, latent = complete(prior, history.events), history.to_dataset(), xr.Dataset()
+    where: dict[str, Any] = {"progress": progress, "executor": executor}
+    make_chain: Any = partial(GibbsChain, history.events, states, hyperparameters(prior), method)
+    if method == "auto":
+        table = running_totals(history.events, history.cell)
+        rng = np.random.default_rng([seed, 1])  # a stream apart from the chains'
+        problem, modes = find_modes(table, states, hyperparameters(prior), rng, **where)
+        make_chain = partial(GridChain, problem, find_starts(problem, modes, draws, rng, **where))
+    if cells is not None:
+        data["week"] = ("weekday", "slot"), cells.week
+        count = len(cells.names)
+        latent["log_profile_covariance"] = ("cell", "other"), modes[0].covariance[-count:, -count:]
+    long = states > 1 and len(history.time) > _EVENTS_OF_A_LONG_LOG
+    found = run_chains(
+        make_chain,
         draws=draws,
         chains=chains,
         seed=seed,
-        progress=progress,
-        executor=executor,
         label=f"{states} state(s)",
-        watch=("rates", "generator"),
+        watch=("rates", "leave", "moves", "profile"),
         ess=LEAST_ESS + 50,
-        first=500,
+        most=_MOST_SWEEPS // (sweeps_per_draw(states) if method == "auto" else 1),
+        first=_FIRST_DRAWS_IF_LONG if long else _FIRST_DRAWS,
+        **where,
+    ).draws
+    by_chain = zip(found["rates"], found["generator"], found["profile"], strict=True)
+    values = map_tasks(
+        partial(log_likelihoods, history.events, history.cell),
+        [Parameters(*chain) for chain in by_chain],
+        label="likelihoods",
+        **where,
     )
+    found["log_likelihood"] = np.array(values) + head_count_term(history.events)
     info = {
         "method": method,
-        "seed": run.seed,
+        "seed": seed,
         "clock": history.clock.to_json(),
         "tick": history.tick,
+        "unknown_waits": history.unknown_waits,
         "prior": asdict(prior) | {name: tuple(getattr(prior, name)) for name in RATES},
     }
     result = Fit(
         "modulated",
-        _posterior(run.draws, history.clock.word),
-        data=history.to_dataset(),
-        sample_stats=_sample_stats(run.draws, history),
+        posterior(found, cells, history.clock.word),
+        data=data,
+        latent=latent,
+        sample_stats=sample_stats(found, cells),
         info=info,
-        notes=(*history.notes, *_cautions(run.draws, history, method)),
+        notes=(*history.notes, *_cautions(found, history, method)),
     )
-    return finish(result)
+    return finish(result, check=_check.check if check else None, log=log)
 
 
 def log_likelihood(
@@ -114,43 +164,6 @@ def log_likelihood(
     events = read_history(log, servers, hours, windows, unit).events
     room = workspace(events, len(generator))
     return forward(events, rates, generator, room) + head_count_term(events)
-
-
-def parameters_of(draws: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
-    """Rates (..., 3, states) and generators (..., states, states) from a fit's draws."""
-    rates = np.stack([draws[name].to_numpy() for name in RATES[:3]], axis=-2)
-    moves = np.nan_to_num(draws["switch_probability"].to_numpy()) - np.eye(rates.shape[-1])
-    return rates, draws["switch_rate"].to_numpy()[..., None] * moves
-
-
-def _labels(draws: Draws) -> dict[str, np.ndarray]:
-    return dict.fromkeys(("state", "next_state"), np.arange(1, draws["rates"].shape[-1] + 1))
-
-
-def _posterior(draws: Draws, unit: str) -> xr.Dataset:
-    generator = draws["generator"]
-    leave = np.abs(np.diagonal(generator, axis1=2, axis2=3))
-    with np.errstate(invalid="ignore"):
-        moves = np.where(np.eye(leave.shape[-1]), np.nan, generator / leave[..., None])
-    values = dict(zip(RATES, [*np.moveaxis(draws["rates"], 2, 0), leave], strict=True))
-    return labelled(
-        # With two states the next one is certain, and rounding must not make it look random.
-        values | {"switch_probability": moves if leave.shape[-1] > 2 else moves.round()},
-        dict.fromkeys(RATES, ("state",)) | {"switch_probability": ("state", "next_state")},
-        _labels(draws),
-        dict.fromkeys(RATES, f"per {unit}"),
-    )
-
-
-def _sample_stats(draws: Draws, history: History) -> xr.Dataset:
-    dims = {
-        "counts": ("kind", "state"),
-        "exposure": ("kind", "state"),
-        "switches": ("state", "next_state"),
-    }
-    values = {name: draws[name] for name in dims}
-    values["log_likelihood"] = draws["log_likelihood"] + head_count_term(history.events)
-    return labelled(values, dims, _labels(draws) | {"kind": ["arrival", "service", "abandonment"]})
 
 
 def _cautions(draws: Draws, history: History, method: str) -> list[Note]:

@@ -8,14 +8,14 @@ import xarray as xr
 
 from qlib._core import limits
 from qlib._core.errors import QlibError, positive, whole
-from qlib._core.fit import Fit, expect, spread_draws
+from qlib._core.fit import Fit, expect
 from qlib._core.tasks import generators
 from qlib._time.clock import Clock
-from qlib.modulated._events import events_of
-from qlib.modulated._fit import parameters_of
+from qlib.modulated._events import events_of, with_marks
 from qlib.modulated._parameters import checked
+from qlib.modulated._posterior import spread_parameters
 from qlib.modulated._sampler.bridge import repeat_bridge
-from qlib.modulated._sampler.filter import NOTHING, Events, forward, workspace
+from qlib.modulated._sampler.filter import Events, forward, workspace
 
 
 def state_probabilities(fit: Fit, times: Any = None, *, draws: int = 100) -> pd.DataFrame:
@@ -37,22 +37,23 @@ def state_probabilities(fit: Fit, times: Any = None, *, draws: int = 100) -> pd.
     into = asked - (moments - events.gap)[gaps]
     seen = np.flatnonzero((into >= -1e-9 * np.abs(asked)) & (asked <= moments[gaps]))
     seen = seen[np.argsort(asked[seen])]
-    marked, marks = _with_marks(events, gaps[seen], into[seen])
+    marked, marks = with_marks(events, gaps[seen], into[seen])
+    source = np.insert(np.arange(len(moments)), gaps[seen], gaps[seen])
     # Backwards in time, each gap is followed by the event that came before it.
     reverse = Events(
         *(column[::-1].copy() for column in marked._replace(kind=np.roll(marked.kind, 1)))
     )
     states = fit.posterior.sizes["state"]
     room, total = workspace(marked, states), np.zeros((len(seen), states))
-    picked = parameters_of(spread_draws(fit, draws))
-    for rates, generator in zip(*picked, strict=True):
+    for scaled, rates, generator in spread_parameters(fit, draws):
+        marked.demand[:] = reverse.demand[::-1] = scaled.demand[source]
         forward(marked, rates, generator, room)
         weights = room.weights[marks]
         forward(reverse, rates, generator.T.copy(), room)
         weights *= room.weights[len(marked.gap) - 2 - marks]
         total += weights / weights.sum(axis=1, keepdims=True)
     table = np.full((len(asked), states), np.nan)
-    table[seen] = total / len(picked[0])
+    table[seen] = total / total.sum(axis=1, keepdims=True)
     columns = pd.Index(fit.posterior["state"].to_numpy(), name="state")
     return pd.DataFrame(table, clock.times(asked).rename("time"), columns)
 
@@ -90,14 +91,3 @@ def sample_bridge(
     count, rng = whole("draws", draws, most=limits.DRAWS), generators(seed, 1)[0]
     dwell = repeat_bridge(first, last, matrix, length, count, rng)
     return xr.DataArray(dwell, {"state": np.arange(1, states + 1)}, ("draw", "state"))
-
-
-def _with_marks(events: Events, gaps: np.ndarray, into: np.ndarray) -> tuple[Events, np.ndarray]:
-    """Cut gaps with empty events, `into` them by so much; return the new events' positions too."""
-    ends = np.insert(events.gap, gaps, np.clip(into, 0, events.gap[gaps]))
-    marks = gaps + np.arange(len(gaps))
-    lengths = ends.copy()
-    lengths[marks + 1] -= ends[marks]
-    serving, waiting = (np.insert(count, gaps, count[gaps]) for count in events[1:3])
-    kind = np.insert(events.kind, gaps, NOTHING)
-    return Events(lengths, serving, waiting, kind), marks

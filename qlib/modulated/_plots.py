@@ -1,5 +1,6 @@
-"""Figures of the hidden states and of the checks. matplotlib is imported only when one is drawn."""
+"""Figures of the states, the profile and the checks. matplotlib is imported only to draw one."""
 
+import itertools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,7 @@ from qlib._core.errors import QlibError, one_of
 from qlib._core.fit import Fit, expect
 from qlib._time.clock import Clock
 from qlib.modulated._hidden import observed_moments, state_probabilities
+from qlib.modulated._profile import UNOBSERVED, WEEKDAYS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,6 +52,33 @@ def plot_states(fit: Fit, *, kind: str = "auto", draws: int = 20) -> "Figure":
     ax.legend(
         handles=key, title="busiest first", loc="upper left", bbox_to_anchor=(1, 1), reverse=True
     )
+    return figure
+
+
+def plot_profile(fit: Fit) -> "Figure":
+    """Draw the daily profile with its 90% band, once for each group of like weekdays."""
+    import matplotlib.pyplot as plt
+
+    from qlib.plots import COLOURS
+
+    if "profile" not in expect(fit, "modulated").posterior:
+        raise QlibError("This fit has no daily profile. Fit with profile=True.")
+    week = fit.data["week"].to_numpy()
+    quantiles = fit["profile"].quantile([0.05, 0.5, 0.95], ["chain", "draw"]).to_numpy()
+    groups: dict[tuple[int, ...], list[str]] = {}
+    for name, cells in zip(WEEKDAYS, week, strict=True):
+        if (cells != UNOBSERVED).any():
+            groups.setdefault(tuple(cells), []).append(name)
+    figure, ax = plt.subplots(figsize=(8.4, 3))
+    hours = np.linspace(0, 24, week.shape[1] + 1)
+    for (cells, names), colour in zip(groups.items(), itertools.cycle(COLOURS)):
+        low, middle, high = np.where(np.array(cells) == UNOBSERVED, np.nan, quantiles[:, cells])
+        label = "every day" if len(names) == len(WEEKDAYS) else ", ".join(names)
+        ax.stairs(high, hours, baseline=low, fill=True, color=colour, alpha=0.25, linewidth=0)
+        ax.stairs(middle, hours, baseline=None, color=colour, label=label)
+    ax.set(title="The daily profile that the hidden states multiply", ylim=(0, None))
+    ax.set(xlabel="hour of the day", ylabel="arrival rate over its mean", xticks=range(0, 25, 4))
+    ax.legend(title="90% bands", loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 

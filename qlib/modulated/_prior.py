@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from qlib._core.errors import QlibError, positive
+from qlib.modulated._sampler.conjugate import Hyperparameters
 from qlib.modulated._sampler.filter import ABANDONMENT, ARRIVAL, SERVICE, Events
-from qlib.modulated._sampler.gibbs import Hyperparameters
 from qlib.modulated._sampler.totals import totals
 from qlib.priors import Gamma, as_family
 

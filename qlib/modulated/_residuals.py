@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._core.fit import Fit, spread_draws
+from qlib._core.fit import Fit
 from qlib.modulated._events import events_of
-from qlib.modulated._fit import parameters_of
+from qlib.modulated._posterior import spread_parameters
 from qlib.modulated._sampler.filter import (
     ABANDONMENT,
     ARRIVAL,
@@ -42,9 +42,10 @@ class Residuals(NamedTuple):
 def residuals(fit: Fit, draws: int, rng: np.random.Generator) -> dict[int, Residuals]:
     """Residuals by kind of event, under the hazard averaged over `draws` posterior draws."""
     events = events_of(fit.data)
-    rates, generators = parameters_of(spread_draws(fit, draws))
-    hazard = sum(gap_hazards(events, *draw) for draw in zip(rates, generators, strict=True))
-    hazard = np.asarray(hazard) / len(rates)
+    hazard, count = np.zeros((3, len(events.gap))), 0
+    for draw in spread_parameters(fit, draws):
+        hazard, count = hazard + gap_hazards(*draw), count + 1
+    hazard /= count
     found = {ARRIVAL: _between_events(hazard[ARRIVAL], events.kind == ARRIVAL)}
     for kind, at_risk in ((SERVICE, events.serving), (ABANDONMENT, events.waiting)):
         if "call" in fit.data.dims:
@@ -56,25 +57,32 @@ def residuals(fit: Fit, draws: int, rng: np.random.Generator) -> dict[int, Resid
 
 def gap_hazards(events: Events, rates: np.ndarray, generator: np.ndarray) -> np.ndarray:
     """The integral over each gap of the filtered λ, μ and θ, shape (3, gaps), by trapezoids."""
-    if len(generator) == 1:
-        return rates * events.gap
+    hazard = rates * events.gap if len(generator) == 1 else _filtered(events, rates, generator)
+    hazard[ARRIVAL] *= events.demand
+    return hazard
+
+
+def _filtered(events: Events, rates: np.ndarray, generator: np.ndarray) -> np.ndarray:
     arrive, serve, abandon = np.ptp(rates, axis=1)
-    drift = arrive + serve * events.serving + abandon * events.waiting - generator.min()
+    drift = arrive * events.demand + serve * events.serving + abandon * events.waiting
+    drift -= generator.min()
     pieces = np.clip(np.ceil(drift * events.gap / _MOST_DRIFT), 1, _MOST_PIECES).astype(int)
     stops = np.cumsum(pieces)
     kind = np.full(stops[-1], NOTHING, events.kind.dtype)
     kind[stops - 1] = events.kind
-    columns = (events.gap / pieces, events.serving, events.waiting)
-    gap, serving, waiting = (np.repeat(column, pieces) for column in columns)
-    cut = Events(gap, serving, waiting, kind)
+    columns = (events.gap / pieces, events.serving, events.waiting, events.demand)
+    gap, serving, waiting, demand = (np.repeat(column, pieces) for column in columns)
+    cut = Events(gap, serving, waiting, kind, demand)
     filtered = workspace(cut, len(generator))
     forward(cut, rates, generator, filtered)
     # A piece opens with the weights that the last one left, and closes just before its own event.
     opening = np.roll(filtered.weights, 1, axis=0)
     opening[np.roll(kind, 1) == CLOSE] = 1
     closing = filtered.weights / event_factors(rates)[kind]
-    chances = sum(weights / weights.sum(axis=1, keepdims=True) for weights in (opening, closing))
-    return np.add.reduceat(rates @ np.transpose(chances) * gap / 2, stops - pieces, axis=1)
+    # Products with a column of ones are far quicker than sums along so short an axis.
+    ones = np.ones((len(generator), 1))
+    chances = opening / (opening @ ones) + closing / (closing @ ones)
+    return np.add.reduceat(rates @ chances.T * (gap / 2), stops - pieces, axis=1)
 
 
 def _between_events(hazard: np.ndarray, happened: np.ndarray) -> Residuals:

@@ -18,10 +18,19 @@ class Calls(NamedTuple):
     state: np.ndarray
 
 
+class Cycle(NamedTuple):
+    """The chance that a call is kept, in each `part` of a day that began `before` time zero."""
+
+    kept: np.ndarray
+    part: float
+    before: float
+
+
 @kernel
 def run_queue(
     rates: np.ndarray,
     generator: np.ndarray,
+    cycle: Cycle,
     room: tuple[float, float],
     duration: float,
     calls: Calls,
@@ -32,6 +41,7 @@ def run_queue(
     Every clock is exponential, so the next event is drawn by its rate and falls on any of the
     callers it could happen to with equal chance. The rates are those of equation 5: λ for an
     arrival, serving μ for the end of a service, waiting θ for a hang-up and G[i, j] for a switch.
+    A daily profile thins the arrivals, whose rate is that of its peak (Lewis and Shedler, 1979).
 
     `in_service` and `in_queue` list callers in no order, so that one is removed by moving the last
     into its place. `place` is each caller's index in `in_queue`, and `head` is the earliest caller
@@ -50,6 +60,9 @@ def run_queue(
             break
         chance, leaving = rng.random() * total - rates[ARRIVAL, state], -1
         if chance < 0:
+            kept = cycle.kept[int((cycle.before + time) / cycle.part) % len(cycle.kept)]
+            if kept < 1 and rng.random() >= kept:
+                continue
             if serving + waiting >= capacity:
                 blocked += 1
                 continue

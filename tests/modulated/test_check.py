@@ -120,3 +120,12 @@ def test_states_are_drawn_as_a_calendar_only_over_several_days(log):
     assert modulated.plot_states(plain).axes[0].get_ylabel() == "probability"
     with pytest.raises(QlibError, match="dates"):
         modulated.plot_states(plain, kind="calendar")
+
+
+def test_a_fit_checks_itself_unless_told_not_to(log):
+    with pytest.warns(qlib.QlibWarning) as warned:
+        fit = modulated.fit(log, 1, seed=1)
+    assert any("more states" in str(warning.message) for warning in warned)
+    assert fit.converged
+    assert not fit.trusted
+    assert modulated.fit(log, 1, seed=1, check=False).trusted

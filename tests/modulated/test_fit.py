@@ -7,7 +7,6 @@ import qlib
 from qlib import QlibError, modulated
 from qlib._core.diagnostics import mean_error
 from qlib.modulated._events import events_of, head_count_term
-from qlib.modulated._sampler.chain import _slow_directions
 from qlib.modulated._sampler.filter import forward, workspace
 from qlib.modulated._sampler.totals import totals
 from qlib.priors import Beta, Gamma
@@ -24,7 +23,8 @@ def log():
 
 @pytest.fixture(scope="module")
 def fits(log):
-    return {states: modulated.fit(log, states, windows=[(0, 900)], seed=1) for states in (1, 2)}
+    options = {"windows": [(0, 900)], "seed": 1, "check": False}
+    return {states: modulated.fit(log, states, **options) for states in (1, 2)}
 
 
 def test_two_states_are_recovered_in_order(log, fits):
@@ -156,12 +156,18 @@ def test_predictions_average_the_solvers_over_the_draws(fits):
     assert abs(later.sel(time=3000) - settled).max() < 1e-8
 
 
-def test_the_slow_direction_of_an_autoregression_is_found():
-    rng = np.random.default_rng(8)
-    slow = np.array([3.0, -4.0, 0.0])
-    points = rng.normal(size=(2000, 1)) * slow + rng.normal(0, 0.2, (2000, 3))
-    (found,) = _slow_directions(points, rng.normal(0, 0.28, (2000, 3)))
-    np.testing.assert_allclose(found * np.sign(found[0]), slow, atol=4 * 4 / np.sqrt(4000))
+@short_chains
+@pytest.mark.parametrize("states", [2, 3])
+def test_the_default_sampler_agrees_with_the_papers(states):
+    log = modulated.simulate((1, 6), 4, 1, 2, [[-0.5, 0.5], [0.5, -0.5]], duration=40, seed=8)
+    options = {"windows": [(0, 15), (20, 40)], "draws": 1500, "chains": 2, "seed": 8}
+    ours, papers = (modulated.fit(log, states, method=m, **options) for m in ("auto", "gibbs"))
+    pairs = [(ours[label], papers[label]) for label in ours.summary([*NAMES, "switch_rate"]).index]
+    for name in ("log_likelihood", "switches"):
+        extra = set(ours.sample_stats[name].dims) - {"chain", "draw"}
+        pairs.append((ours.sample_stats[name].sum(extra), papers.sample_stats[name].sum(extra)))
+    for first, second in pairs:
+        assert abs(first.mean() - second.mean()) < 4 * np.hypot(*map(mean_error, (first, second)))
 
 
 @pytest.mark.parametrize(
@@ -173,6 +179,9 @@ def test_the_slow_direction_of_an_autoregression_is_found():
         ({"hours": ("07:00", "24:00")}, "needs a log with dates"),
         ({"windows": [(5000, 6000)]}, "too few arrivals"),
         ({"prior": (1, 1)}, "Prior"),
+        ({"profile": True}, "needs a log with dates"),
+        ({"profile": "yes"}, "profile must be"),
+        ({"profile": True, "method": "gibbs"}, "no daily profile"),
     ],
 )
 def test_bad_options_are_named(log, options, cause):
@@ -180,6 +189,7 @@ def test_bad_options_are_named(log, options, cause):
         modulated.fit(log, **options)
 
 
+@short_chains
 def test_the_bank_month_gives_its_known_means(public_data):
     fit = modulated.fit(public_data / "bank" / "january.txt", 1, unit="s", draws=200, seed=1)
     counts, exposure = totals(events_of(fit.data))

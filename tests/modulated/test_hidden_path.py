@@ -4,7 +4,7 @@ from scipy.linalg import expm
 
 from qlib import modulated
 from qlib.modulated._events import read_history
-from qlib.modulated._fit import parameters_of
+from qlib.modulated._posterior import parameters_of
 from qlib.modulated._sampler.filter import forward, workspace
 from qlib.modulated._sampler.gibbs import backward
 from tests.modulated import reference

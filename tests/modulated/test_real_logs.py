@@ -87,3 +87,32 @@ def test_ends_that_were_not_recorded_are_pointed_out():
     log = export((3, 0.25, 0.4), 12, 400)
     log.loc[[20, 50], ["end", "outcome"]] = [pd.NaT, "unfinished"]
     assert any("2 visit(s) have no end" in note for note in modulated.fit(log, 1, **QUICK).notes)
+
+
+@pytest.mark.parametrize("servers", [None, 10])
+def test_hang_ups_after_an_unknown_wait_still_give_the_patience(servers):
+    log = export((3, 0.25, 0.4), 10, 1500)
+    hung_up = log["outcome"] == "abandoned"
+    log.loc[hung_up, "end"] = pd.NaT
+    table = log if servers is None else log.assign(start=pd.NaT)
+    fit = modulated.fit(table, 1, servers=servers, windows=[("2025-03-03", "2025-03-05")], **QUICK)
+    counts, _ = totals(events_of(fit.data))
+    assert list(counts) == [len(log), (~hung_up).sum(), hung_up.sum()]
+    assert within_error(fit["abandonment_rate"], 0.4)
+    assert within_error(fit["service_rate"], 0.25)
+    assert "unknown_waits" in [note.code for note in fit.notes]
+    assert modulated.check(fit).summary().loc["patience", "verdict"] == "not tested"
+
+
+def test_answered_calls_with_no_end_count_as_arrivals_and_waits_but_not_as_service():
+    log = export((3, 0.25, 0.4), 12, 200)
+    waits = (log["start"].fillna(log["end"]) - log["arrival"]).sum()
+    log.loc[(log["outcome"] == "served") & (log.index % 3 == 0), "end"] = pd.NaT
+    fit = modulated.fit(log, 1, windows=[("2025-03-03", "2025-03-04")], **QUICK)
+    counts, exposure = totals(events_of(fit.data))
+    services = (log["end"] - log["start"]).dropna()
+    assert list(counts[:2]) == [len(log), len(services)]
+    assert exposure[1:] == pytest.approx(
+        [t / pd.Timedelta("1min") for t in (services.sum(), waits)]
+    )
+    assert "unknown_services" in [note.code for note in fit.notes]

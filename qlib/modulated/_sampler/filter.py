@@ -23,13 +23,15 @@ class Events(NamedTuple):
     """Gaps during which the numbers `serving` and `waiting` stand still, each ended by a `kind`.
 
     NOTHING marks a change that has no rate of its own, such as an answer. CLOSE ends a period of
-    observation, after which every hidden state is equally likely again.
+    observation, after which every hidden state is equally likely again. `demand` multiplies the
+    arrival rate during the gap: it is the height of the daily profile, or else one.
     """
 
     gap: np.ndarray
     serving: np.ndarray
     waiting: np.ndarray
     kind: np.ndarray
+    demand: np.ndarray
 
 
 class Filtered(NamedTuple):
@@ -47,10 +49,12 @@ def workspace(events: Events, states: int) -> Filtered:
 
 
 @inlined
-def event_rate(rates: np.ndarray, state: int, serving: int, waiting: int) -> float:
+def event_rate(
+    rates: np.ndarray, state: int, serving: int, waiting: int, demand: float = 1.0
+) -> float:
     """The rate at which anything visible happens: λ + serving μ + waiting θ, as in equation 16."""
     return (
-        rates[ARRIVAL, state]
+        demand * rates[ARRIVAL, state]
         + serving * rates[SERVICE, state]
         + waiting * rates[ABANDONMENT, state]
     )
@@ -70,8 +74,16 @@ def event_factors(rates: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def forward(events: Events, rates: np.ndarray, generator: np.ndarray, out: Filtered) -> float:
-    """Fill `out` and return the log likelihood, less the log head count at each departure.
+def forward(
+    events: Events,
+    rates: np.ndarray,
+    generator: np.ndarray,
+    out: Filtered,
+    size: tuple[int, ...] = (),
+) -> float:
+    """Fill `out` and return the log likelihood, less the factors that are alike in every state.
+
+    Those are the head count at each departure, and the `demand` at each arrival.
 
     This is the paper's product 18, taken from the left. The row vector w starts each period of
     observation with 1 / K for each of the K states, and event k takes it to
@@ -80,29 +92,20 @@ def forward(events: Events, rates: np.ndarray, generator: np.ndarray, out: Filte
 
     T(k), equation 16, is the chance of each change of state together with no event in the gap.
     The likelihood is the product, over the periods, of the sum of the last w.
-    """
-    # A tuple's length is part of its type, so the commonest case is compiled apart, unrolled.
-    if len(generator) == 2:
-        return _forward(events, rates, generator, out, (0, 0))
-    return _forward(events, rates, generator, out, ())
-
-
-@kernel
-def _forward(
-    events: Events, rates: np.ndarray, generator: np.ndarray, out: Filtered, size: tuple[int, ...]
-) -> float:
-    """`forward`, where `size` has an entry for each state, or none to leave their number open.
 
     T(k) comes from scaling and squaring a Taylor series (Moler and Van Loan, 2003, method 3). The
-    matrix depends on the head counts alone, so its coefficients are cached for the counts seen
-    lately, and a gap costs one polynomial per entry.
+    matrix depends on the head counts and the demand alone, so its coefficients are cached for those
+    seen lately, and a gap costs one polynomial per entry.
+
+    A tuple's length is part of its type, so `size=(0, 0)` compiles a quicker pass for two states.
     """
-    gaps, serving, waiting, kinds = events
+    gaps, serving, waiting, kinds, demand = events
     weights, norms, shifts = out
     states = len(size) or len(generator)
     factors = event_factors(rates)
     series = np.empty((_SLOTS, _TERMS, states * states))
     tags, centres, sizes = np.full(_SLOTS, -1), np.empty(_SLOTS), np.empty(_SLOTS)
+    demands = np.empty(_SLOTS)
     step, spare = np.empty(states * states), np.empty(states * states)
     before = np.full(states, 1 / states)
     total = 0.0
@@ -110,10 +113,10 @@ def _forward(
         slot = np.uint64((serving[event] + _HASH_MULTIPLIER * waiting[event]) & (_SLOTS - 1))
         # Both counts in one integer, to tell which pair the slot holds.
         tag = (np.int64(serving[event]) << 32) + waiting[event]
-        if tags[slot] != tag:
-            tags[slot] = tag
+        if tags[slot] != tag or demands[slot] != demand[event]:
+            tags[slot], demands[slot] = tag, demand[event]
             centres[slot], sizes[slot] = _expand(
-                rates, generator, serving[event], waiting[event], series[slot]
+                rates, generator, serving[event], waiting[event], demand[event], series[slot]
             )
         x, halvings = sizes[slot] * gaps[event], 0
         while x > 1 and halvings < 1000:
@@ -149,14 +152,21 @@ def _forward(
 
 @kernel
 def _expand(
-    rates: np.ndarray, generator: np.ndarray, serving: int, waiting: int, series: np.ndarray
+    rates: np.ndarray,
+    generator: np.ndarray,
+    serving: int,
+    waiting: int,
+    demand: float,
+    series: np.ndarray,
 ) -> tuple[float, float]:
     """Write G - diag(event rate) as centre * I + size * A, and fill `series` with A^n / n!."""
     states = len(generator)
-    matrix = generator.copy()
+    matrix = np.empty((states, states))
     low, high = np.inf, -np.inf
     for i in range(states):
-        matrix[i, i] -= event_rate(rates, i, serving, waiting)
+        for j in range(states):
+            matrix[i, j] = generator[i, j]
+        matrix[i, i] -= event_rate(rates, i, serving, waiting, demand)
         low, high = min(low, matrix[i, i]), max(high, matrix[i, i])
     centre, size = (low + high) / 2, 1e-300
     for i in range(states):

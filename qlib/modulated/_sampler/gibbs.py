@@ -1,13 +1,16 @@
-"""One sweep of the Gibbs sampler: filter forwards, draw the path backwards, draw the rates."""
+"""The paper's Gibbs sampler: filter forwards, draw the path backwards, draw the rates.
+
+As in the paper there is no daily profile, so the events' `demand` must be one throughout.
+"""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from qlib._core.jit import inlined, kernel
 from qlib._inference.random import pick
 from qlib.modulated._sampler.bridge import bridge
+from qlib.modulated._sampler.conjugate import Hyperparameters, Tally, draw_rates
 from qlib.modulated._sampler.filter import (
     ABANDONMENT,
     ARRIVAL,
@@ -17,36 +20,35 @@ from qlib.modulated._sampler.filter import (
     Filtered,
     event_factors,
     event_rate,
+    forward,
 )
+from qlib.modulated._sampler.record import Record, keep
 
-# A vague gamma prior often gives an unvisited state a rate that underflows to zero.
-_FLOOR = 1e-60
 # How many gaps are tested at once for a switch.
 _BLOCK = 12
 
-SWITCH = 3
-"""The row of the switch rate, after those of ARRIVAL, SERVICE and ABANDONMENT."""
-SHAPE, RATE = range(2)
-"""The columns of `Hyperparameters.gammas`."""
 
-
-class Hyperparameters(NamedTuple):
-    """Rows of gamma (shape, rate) for the arrival, service, abandonment and switch rates."""
-
-    gammas: np.ndarray
-    concentration: float
-
-
-class Tally(NamedTuple):
-    """All that the rates need to know of a path.
-
-    `counts` and `exposure` have shape (3, states): arrivals, services and abandonments in each
-    state, and the time spent open, serving and waiting. `switches` is (states, states).
-    """
-
-    counts: np.ndarray
-    exposure: np.ndarray
-    switches: np.ndarray
+@kernel
+def run_sweeps(
+    events: Events,
+    prior: Hyperparameters,
+    start: tuple[np.ndarray, np.ndarray],
+    exact: bool,
+    filtered: Filtered,
+    record: Record,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fill `record` with sweeps of section 3, from and to a pair of rates and generator."""
+    rates, generator = start
+    for sweep in range(len(record.rates)):
+        if len(generator) == 2:
+            forward(events, rates, generator, filtered, (0, 0))
+        else:
+            forward(events, rates, generator, filtered)
+        tally = backward(events, rates, generator, filtered, exact, rng)
+        keep(record, sweep, rates, generator, tally)
+        rates, generator = draw_rates(tally, tally.exposure[ARRIVAL], prior, rng)
+    return rates, generator
 
 
 @kernel
@@ -65,7 +67,7 @@ def backward(
     `forward`. Only a gap that holds a switch needs `bridge`. If not `exact`, every gap is bridged
     by equations 20-22 as printed.
     """
-    gaps, serving, waiting, kinds = events
+    gaps, serving, waiting, kinds, _ = events
     states = len(generator)
     tally = Tally(np.zeros((3, states)), np.zeros((3, states)), np.zeros((states, states)))
     factors, unused = event_factors(rates), np.zeros((states, states))
@@ -122,7 +124,7 @@ def _stay(
 
     Returns the gap at which the walk stopped, and whether it holds a switch.
     """
-    gaps, serving, waiting, kinds = events
+    gaps, serving, waiting, kinds, _ = events
     weights, norms, shifts = filtered
     arrive, serve = factors[ARRIVAL, state], factors[SERVICE, state]
     abandon = factors[ABANDONMENT, state]
@@ -167,73 +169,3 @@ def _add(table: np.ndarray, state: int, arrival: float, service: float, abandonm
     table[ARRIVAL, state] += arrival
     table[SERVICE, state] += service
     table[ABANDONMENT, state] += abandonment
-
-
-@kernel
-def draw_rates(
-    tally: Tally, prior: Hyperparameters, old: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Stage 3: (rates, generator) from their conjugate posteriors, by rising arrival rate.
-
-    By the paper's conditional likelihood (section 3, stage 3), a rate with a Gamma(a, b) prior is
-    Gamma(a + its events, b + its exposure) given the path. Row i of P is Dirichlet(concentration +
-    the switches from i to each other state), and G = diag(ρ) (P - I), equation 1.
-
-    `old` (4, states) has the rates from which the path was drawn, switch rates last, to be
-    overrelaxed; zeros ask for fresh draws. The prior treats all states alike, so putting their
-    labels in order changes nothing else.
-    """
-    gammas, concentration = prior
-    counts, exposure, switches = tally
-    states = len(switches)
-    rates, generator = np.empty((3, states)), np.zeros((states, states))
-    for i in range(states):
-        for kind in range(3):
-            shape = gammas[kind, SHAPE] + counts[kind, i]
-            rate = gammas[kind, RATE] + exposure[kind, i]
-            rates[kind, i] = _gamma(shape, rate, old[kind, i], rng)
-        if states == 1:
-            break
-        shape = gammas[SWITCH, SHAPE] + switches[i].sum()
-        rate = gammas[SWITCH, RATE] + exposure[ARRIVAL, i]  # the time spent in the state
-        leave = _gamma(shape, rate, old[SWITCH, i], rng)
-        for j in range(states):
-            if j != i:
-                generator[i, j] = max(rng.standard_gamma(concentration + switches[i, j]), _FLOOR)
-        total = generator[i].sum()
-        for j in range(states):
-            generator[i, j] *= leave / total
-        generator[i, i] = -leave
-    # A bubble sort of the labels, which moves the rows and columns of G along with the rates.
-    for last in range(states - 1, 0, -1):
-        for i in range(last):
-            if rates[ARRIVAL, i] > rates[ARRIVAL, i + 1]:
-                _swap_columns(rates, i)
-                _swap_columns(generator, i)
-                _swap_columns(generator.T, i)
-    return rates, generator
-
-
-@kernel
-def _gamma(shape: float, rate: float, old: float, rng: np.random.Generator) -> float:
-    """A gamma draw; given an `old` value, one that tends to its other side.
-
-    This is ordered overrelaxation (Neal, 1998): of the old value and three new ones, take the one
-    whose rank mirrors the old one's. It offsets the path's pull back towards the rates that it
-    came from.
-    """
-    first = max(rng.standard_gamma(shape), _FLOOR) / rate
-    if old == 0:
-        return first
-    second = max(rng.standard_gamma(shape), _FLOOR) / rate
-    third = max(rng.standard_gamma(shape), _FLOOR) / rate
-    low, high = min(first, second, third), max(first, second, third)
-    middle = max(min(first, second), min(max(first, second), third))
-    return high if old < low else low if old > high else middle
-
-
-@inlined
-def _swap_columns(table: np.ndarray, left: int) -> None:
-    """Exchange column `left` with the next."""
-    for row in range(len(table)):
-        table[row, left], table[row, left + 1] = table[row, left + 1], table[row, left]

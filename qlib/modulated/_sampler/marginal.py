@@ -1,4 +1,4 @@
-"""The posterior of the rates with the hidden path summed out, on a scale where it is near normal.
+"""The rates on a scale where their posterior is near normal, and their prior on that scale.
 
 A point is the cube root of each rate, then of each off-diagonal entry of the generator. Cube roots
 make gamma distributions nearly normal, even that of a switch seen only once or twice.
@@ -7,84 +7,55 @@ make gamma distributions nearly normal, even that of a switch seen only once or 
 import math
 
 import numpy as np
+from scipy import special
 
-from qlib._core.jit import kernel
+from qlib.modulated._sampler.conjugate import RATE, SHAPE, SWITCH, Hyperparameters
 from qlib.modulated._sampler.filter import ARRIVAL
-from qlib.modulated._sampler.gibbs import RATE, SHAPE, SWITCH, Hyperparameters
+
+
+def flattened(rates: np.ndarray, generator: np.ndarray) -> np.ndarray:
+    """Rates (..., 3, states) by rows, then generators (..., states, states) less the diagonal."""
+    apart = ~np.eye(generator.shape[-1], dtype=bool)
+    return np.concatenate([rates.reshape(*rates.shape[:-2], -1), generator[..., apart]], axis=-1)
 
 
 def to_point(rates: np.ndarray, generator: np.ndarray) -> np.ndarray:
-    """Points from rates (..., 3, states) and generators (..., states, states)."""
-    states = generator.shape[-1]
-    points = np.empty((*generator.shape[:-2], states * (states + 2)))
-    for index in np.ndindex(points.shape[:-1]):
-        write_point(rates[index].copy(), generator[index].copy(), points[index])
-    return points
+    """Points from rates and generators."""
+    return np.cbrt(flattened(rates, generator))
 
 
-@kernel
-def write_point(rates: np.ndarray, generator: np.ndarray, point: np.ndarray) -> None:
-    """Fill one point: the cube roots of `rates` by rows, then of G by rows less its diagonal."""
-    states = len(generator)
-    position = 3 * states
-    for i in range(states):
-        for kind in range(3):
-            point[kind * states + i] = rates[kind, i] ** (1 / 3)
-        for j in range(states):
-            if j != i:
-                point[position] = generator[i, j] ** (1 / 3)
-                position += 1
-
-
-@kernel
 def from_point(point: np.ndarray, states: int) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse of `write_point`."""
-    rates, generator = np.empty((3, states)), np.zeros((states, states))
-    position = 3 * states
-    for i in range(states):
-        for kind in range(3):
-            rates[kind, i] = point[kind * states + i] ** 3
-        for j in range(states):
-            if j != i:
-                generator[i, j] = point[position] ** 3
-                generator[i, i] -= generator[i, j]
-                position += 1
-    return rates, generator
+    """The inverse of `to_point`."""
+    lead, same = point.shape[:-1], np.eye(states, dtype=bool)
+    generator = np.zeros((*lead, states, states))
+    generator[..., ~same] = point[..., 3 * states :] ** 3
+    generator[..., same] = -generator.sum(axis=-1)
+    return point[..., : 3 * states].reshape(*lead, 3, states) ** 3, generator
 
 
-@kernel
-def log_prior(point: np.ndarray, states: int, prior: Hyperparameters) -> float:
-    """The log density of a point under the prior (section 3, stage 3) with its labels in order.
+def log_prior(points: np.ndarray, states: int, prior: Hyperparameters) -> np.ndarray:
+    """The log density of points under the prior (section 3, stage 3) with its labels in order.
 
     For K states the density is the product of: K!, since one labelling stands for all; the gamma
     densities of each λ, μ, θ and ρ; the Dirichlet density of each row of P; the Jacobian ρ^(2 - K)
     from a state's ρ and row of P to its row of G; and the Jacobian 3 x² of each cube root x.
     """
-    total = math.lgamma(states + 1)
-    for root in point:
-        if not root > 1e-100:
-            return -np.inf
-        total += math.log(3 * root * root)
-    rates, generator = from_point(point, states)
     gammas, alpha = prior
-    for i in range(states):
-        if i and rates[ARRIVAL, i] < rates[ARRIVAL, i - 1]:
-            return -np.inf
-        for kind in range(3):
-            total += _log_gamma(rates[kind, i], gammas[kind, SHAPE], gammas[kind, RATE])
-        if states > 1:
-            leave = -generator[i, i]
-            total += _log_gamma(leave, gammas[SWITCH, SHAPE], gammas[SWITCH, RATE])
-            total += math.lgamma((states - 1) * alpha) - (states - 1) * math.lgamma(alpha)
-            # From a rate of leaving and its shares to the separate rates of switching.
-            total -= (states - 2) * math.log(leave)
-            for j in range(states):
-                if j != i:
-                    total += (alpha - 1) * math.log(generator[i, j] / leave)
-    return total
+    possible = (points > 1e-100).all(axis=1)
+    points = np.where(possible[:, None], points, 1.0)
+    rates, generator = from_point(points, states)
+    possible &= (np.diff(rates[:, ARRIVAL]) >= 0).all(axis=1)
+    total = math.lgamma(states + 1) + np.log(3 * points**2).sum(axis=1)
+    total += _log_gamma(rates, gammas[:SWITCH, [SHAPE]], gammas[:SWITCH, [RATE]]).sum(axis=(1, 2))
+    if states > 1:
+        leave = -np.diagonal(generator, axis1=1, axis2=2)
+        shares = (generator / leave[..., None])[:, ~np.eye(states, dtype=bool)]
+        total += (_log_gamma(leave, *gammas[SWITCH]) - (states - 2) * np.log(leave)).sum(axis=1)
+        total += states * (math.lgamma((states - 1) * alpha) - (states - 1) * math.lgamma(alpha))
+        total += (alpha - 1) * np.log(shares).sum(axis=1)
+    return np.where(possible, total, -np.inf)
 
 
-@kernel
-def _log_gamma(x: float, shape: float, rate: float) -> float:
+def _log_gamma(x: np.ndarray, shape: np.ndarray, rate: np.ndarray) -> np.ndarray:
     """The log of the gamma density, (rate x)^shape exp(-rate x) / (x Γ(shape))."""
-    return shape * math.log(rate * x) - rate * x - math.lgamma(shape) - math.log(x)
+    return shape * np.log(rate * x) - rate * x - special.gammaln(shape) - np.log(x)
