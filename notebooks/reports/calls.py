@@ -32,6 +32,7 @@ patience = None  # a mean such as "5min", in place of the log's
 servers = None  # how many agents there were; needed only if the log has no answer times
 windows = None  # periods of observation as (opens, closes) pairs, for the call-by-call model
 states = None  # the numbers of hidden states to compare; None for 1 to 4 (1 to 3 in the example)
+state_profile = "auto"  # whether those states multiply a daily profile; "auto" if the log shows one
 draws = None  # per chain; None runs until the chains have converged
 unit = "min"  # rates are per this unit, if the log has dates
 layout = None  # a vendor's layout, by name or as a file
@@ -184,7 +185,6 @@ else:
 #
 # A second model, that of Landon, Özekici and Soyer (2016), follows every arrival, answer and
 # hang-up. It supposes that the centre moves between a few hidden states, each with its own rates.
-# It is not told the time of day, so a busy state may simply be the busy hours.
 
 
 # %% tags=["nbval-ignore-output"]
@@ -201,7 +201,8 @@ def describe(opening, state=None, **values):
 
 
 if hidden:
-    describe("Taken as one steady state, the log has")
+    show.text(hidden.reading)
+    describe("Taken as a whole, the log has")
     if len(hidden.comparison) > 1:
         show.text(
             "Of the numbers of states tried, **{count} fits best**, with probability {chance:.0%}. "

@@ -59,6 +59,21 @@ def test_a_dated_log_is_planned_by_time_of_day():
     assert "unclassified" not in codes(analysis)
 
 
+def test_the_states_multiply_a_profile_where_the_log_shows_one_unless_told_not_to():
+    shape = np.r_[np.zeros(9), 0.3, 1.7, 1.5, 0.5, np.zeros(11)]
+    log = modulated.simulate(
+        0.6, 0.5, 0.2, 3, duration="96h", opens="2025-03-03", profile=shape, seed=1
+    )
+    log = log.drop(columns="state")
+    ours, flat = (calls.analyse(log, **QUICK, state_profile=p) for p in ("auto", False))
+    assert ours.states.profiled
+    assert "time_of_day" not in codes(ours)
+    assert "time_of_day" in [note.code for note in flat.files["fit"].notes]
+    assert ours.states.duration("service")[0] == pytest.approx(flat.states.duration("service")[0])
+    rates = [part.key_figures()["overall arrival rate (per minute)"] for part in (ours, flat)]
+    assert abs(rates[0].mean() - rates[1].mean()) < rates[1].std()
+
+
 def test_plain_numbers_get_one_steady_load_and_a_stand_in_for_within():
     log = plain()
     analysis = calls.analyse(log, draws=60, states=[2, 1], handling_time=2)

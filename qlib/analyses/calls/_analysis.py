@@ -99,7 +99,7 @@ class Analysis:
     def key_figures(self) -> dict[str, Any]:
         """The headline answers of every part, with their Monte Carlo errors."""
         figures: dict[str, Any] = {}
-        for part in (self.staffing, self.steady_load):
+        for part in (self.staffing, self.steady_load, self.states):
             figures |= part.key_figures() if part else {}
         return figures or {"staffing": "none"}
 
@@ -185,6 +185,7 @@ def analyse(
     servers: int | None = None,
     windows: Any = None,
     states: Any = None,
+    state_profile: bool | str = "auto",
     draws: int | None = None,
     unit: str = "min",
     dayfirst: bool | None = None,
@@ -213,6 +214,8 @@ def analyse(
     call_by_call = None
     if not no_states:
         watched = {"hours": hours} if windows is None else {"windows": windows}
+        # One steady load is staffed as such, so its states get no profile unless asked for one.
+        watched["profile"] = False if no_profile and state_profile == "auto" else state_profile
         fit_with = partial(modulated.fit, log, servers=servers, **watched, **sampling)
         counts = states or (_STATES_IN_EXAMPLE if log.attrs.get("example") else _STATES)
         call_by_call = compare_states(fit_with, counts, contents)

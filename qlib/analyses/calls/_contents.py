@@ -72,6 +72,8 @@ def why_no_states(log: pd.DataFrame, contents: Contents, servers: int | None) ->
         return "the file has counts per interval and not single calls"
     if log["end"].isna().all():
         return "the log does not say when calls ended"
+    if not (log["end"].notna() & (log["outcome"] == "served")).any():
+        return "the log does not say when any answered call ended"
     if not contents.answered and servers is None:
         return (
             "the log has no answer times, so waiting cannot be told from service unless you give "

@@ -1,16 +1,21 @@
 """The queue call by call: the modulated model, for each number of hidden states."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qlib import modulated
 from qlib._core.checks import Checks
-from qlib._core.fit import Fit
+from qlib._core.fit import Estimate, Fit, with_notes
 from qlib._core.notes import Note
 from qlib.analyses.calls._contents import Contents
+
+# With a smaller lead in log evidence, another seed might choose another number of states.
+_CLEAR_LEAD = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +39,21 @@ class States:
     def count(self) -> int:
         """The best number of states."""
         return self.best.posterior.sizes["state"]
+
+    @property
+    def profiled(self) -> bool:
+        """Whether the states multiply a daily profile."""
+        return "profile" in self.best.posterior
+
+    @property
+    def reading(self) -> str:
+        """What a state means, in a sentence or two."""
+        if not self.profiled:
+            return "It is not told the time of day, so a busy state may simply be the busy hours."
+        return (
+            "Here the states multiply a daily profile, so they are the surges and lulls that the "
+            "time of day does not explain. Their rates of calls are for an average time of day."
+        )
 
     @property
     def notes(self) -> tuple[Note, ...]:
@@ -71,6 +91,25 @@ class States:
         stay = 1 / self.best["switch_rate"].median(["chain", "draw"])
         return pd.DataFrame({"share": (time / time.sum()).to_series(), "stay": stay.to_series()})
 
+    def key_figures(self) -> dict[str, Any]:
+        """The overall rates, the evidence, and each state's rates if their number is clear."""
+        word, table = self.contents.rate_word, self.comparison
+        figures: dict[str, Any] = {
+            f"overall {name.replace('_', ' ')} (per {word})": self.fits[1][f"{name}[1]"]
+            for name in self.rates
+        }
+        evidence = table.loc[self.count]
+        figures["log evidence of the best number of states"] = Estimate(
+            evidence["log_evidence"], evidence["error"]
+        )
+        rivals = table["log_evidence"].drop(self.count)
+        if self.count > 1 and (rivals < evidence["log_evidence"] - _CLEAR_LEAD).all():
+            figures["hidden states"] = self.count
+            for name, state in itertools.product(self.rates, range(1, self.count + 1)):
+                label = f"{name.replace('_', ' ')} in state {state} (per {word})"
+                figures[label] = self.best[f"{name}[{state}]"]
+        return figures
+
     def duration(self, kind: str, state: int | None = None) -> tuple[float, float, float]:
         """The mean time to "service" or "abandonment" and its 90% interval, in `time_word`.
 
@@ -88,11 +127,13 @@ class States:
 
 
 def compare_states(
-    fit_with: Callable[[int], Fit], counts: int | Sequence[int], contents: Contents
+    fit_with: Callable[..., Fit], counts: int | Sequence[int], contents: Contents
 ) -> States:
     """Fit each of these numbers of states with `fit_with`, choose the best, and check it."""
     wanted = sorted(set(counts)) if isinstance(counts, Sequence) else [counts]
-    fits = {count: fit_with(count) for count in dict.fromkeys([1, *wanted])}
+    fits = {count: fit_with(count, check=False) for count in dict.fromkeys([1, *wanted])}
     comparison = modulated.compare([fits[count] for count in wanted])
-    best = fits[int(comparison["probability"].idxmax())]
-    return States(contents, fits, comparison, best, modulated.check(best))
+    count = int(comparison["probability"].idxmax())
+    checks = modulated.check(fits[count])
+    fits[count] = with_notes(fits[count], checks.notes)
+    return States(contents, fits, comparison, fits[count], checks)
