@@ -11,13 +11,13 @@ from qlib.planning._forecast.parts import parts, plot_parts
 from qlib.planning._forecast.plots import plot_forecast, plot_profile
 from qlib.planning._forecast.scenario import scenario
 from qlib.planning._forecast.update import update
-from qlib.planning._plots import plot_long_run, plot_plan
 from qlib.planning._shifts.review import Review, review
 from qlib.planning._shifts.roster import Roster, roster
 from qlib.planning._shifts.shift import Shift
 from qlib.planning._staffing.callers import Backlog
 from qlib.planning._staffing.evaluate import compare_schedules, evaluate, simulate
 from qlib.planning._staffing.long_run import staff_long_run
+from qlib.planning._staffing.plots import plot_long_run, plot_plan
 from qlib.planning._staffing.staff import staff
 from qlib.planning._staffing.steady import agents_needed
 from qlib.planning._staffing.targets import Costs, Target

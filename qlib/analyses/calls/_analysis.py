@@ -232,8 +232,8 @@ def analyse(
         given = handling_time is not None or patience is not None
         steady_load = staff_steady_load(call_by_call, contents, goal, unit, times_given=given)
 
-    asked = {"per": per != "interval", "shifts": kinds, "schedule": schedule is not None}
-    asked |= {"now": now, "backlog": backlog}
+    asked = {"per": per != "interval", "schedule": schedule is not None}
+    asked |= {"shifts": bool(kinds), "now": now is not None, "backlog": bool(backlog)}
     return Analysis(
         contents,
         time_of_day,

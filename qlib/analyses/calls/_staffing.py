@@ -279,6 +279,6 @@ def _price_of_certainty(
     draws = plan.attrs["runs"] or min(forecast.sizes["draw"], STEADY_DRAWS)
     for probability in _PROBABILITIES:
         if probability not in agents and can_judge(probability, draws):
-            changed = options | {"probability": probability, "method": plan.attrs["method"]}
+            changed = {**options, "probability": probability, "method": plan.attrs["method"]}
             agents[probability] = planning.staff(forecast, goal.target, **changed)["agents"].sum()
     return pd.Series(agents).sort_index() * plan.attrs["interval_seconds"] / 3600

@@ -184,7 +184,8 @@ def _candidates(
             net = gain @ np.maximum(change, 0) - loss @ np.maximum(-change, 0)
             moves += [(net.max(), taken, near[net.argmax()])] if len(near) else []
         if moves and max(moves)[0] >= _MOVE_SHARE * added.max():
-            yield max(moves)[1:]
+            _, source, destination = max(moves)
+            yield int(source), destination
         for place in np.argsort(-added, kind="stable")[:2]:
             yield None, joining[place]
     for place in np.argsort(loss @ off[:, leaving], kind="stable")[:2]:
@@ -211,7 +212,8 @@ def best_few(advice: Sequence[Advice]) -> tuple[pd.DataFrame, float]:
     """The table of `Review.changes`, and the mean chance before any of them."""
     chances = np.concatenate([one.chances for one in advice])
     before = chance = float(chances.mean()) if len(chances) else 1.0
-    waiting, rows, savings = [list(one.changes) for one in advice], [], 0
+    waiting, savings = [list(one.changes) for one in advice], 0
+    rows: list[tuple[str, float, float]] = []
     while len(rows) < _MOST_CHANGES and any(waiting):
         # A part's changes build on each other, so only the first of each is on offer.
         queues = [queue for queue in waiting if queue]

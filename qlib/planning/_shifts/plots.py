@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from qlib import plots
 from qlib._core.errors import QlibError
 from qlib._time.dates import read_dates
-from qlib.planning._plots import _day_axis as day_axis
+from qlib.planning._plots import _day_axis
 
 BLUE, VERMILION, GREEN, _, _, SKY, GREY = plots.COLOURS
 _DAYS_SHOWN = pd.Timedelta(days=7)
@@ -24,15 +24,17 @@ def plot_roster(shifts: pd.DataFrame, plan: pd.DataFrame, days: Any) -> Figure:
     if plan.empty:
         raise QlibError(f"The roster has no intervals on {days!r}. Choose from its own days.")
     figure, (ax,) = plots.panels(1, height=3.4)
-    edges, below = day_axis(ax, plan["time"]), np.zeros(len(plan))
+    edges, below = _day_axis(ax, plan["time"]), np.zeros(len(plan))
     names, handles = list(dict.fromkeys(shifts["shift"])), {}
     for name, start, end, people in shifts[["shift", "start", "end", "people"]].to_numpy():
         inside = (plan["time"] + step).clip(upper=end) - plan["time"].clip(lower=start)
         above = below + people * (inside / step).clip(lower=0).to_numpy()
         if (above > below).any():
             colour = (SKY, GREEN, *plots.COLOURS[3:5], BLUE, GREY)[names.index(name) % 6]
-            style = {"facecolor": colour, "edgecolor": "white", "linewidth": 0.9, "alpha": 0.6}
-            band = ax.stairs(above, edges, baseline=below, fill=True, **style)
+            band = ax.stairs(
+                above, edges, baseline=below, fill=True, fc=colour, ec="white", alpha=0.6
+            )
+            band.set_linewidth(0.9)
             # A dollar sign in the user's own name would otherwise begin a formula.
             handles["shift " + name.replace("$", r"\$")] = band
         below = above
@@ -47,7 +49,7 @@ def plot_roster(shifts: pd.DataFrame, plan: pd.DataFrame, days: Any) -> Figure:
 def plot_review(intervals: pd.DataFrame) -> Figure:
     """A schedule's agents beside the need, with the gaps between them coloured."""
     figure, (ax,) = plots.panels(1, height=3.2)
-    edges, need = day_axis(ax, intervals["time"]), intervals["need"].to_numpy()
+    edges, need = _day_axis(ax, intervals["time"]), intervals["need"].to_numpy()
     handles = {}
     for verdict, colour in (("thin", VERMILION), ("wasteful", SKY)):
         agents = np.where(intervals["verdict"] == verdict, intervals["agents"], need)

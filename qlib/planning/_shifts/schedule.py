@@ -111,7 +111,7 @@ def _numbers(column: pd.Series, reading: Options, wanted: str) -> np.ndarray:
 def _times(columns: dict[str, pd.Series], calendar: Calendar, reading: Options) -> pd.DataFrame:
     """Each row's `start` and any `length`; with a `weekday` (-1 for all) if it has no date."""
     weekday = np.full(len(columns["start"]), -1)
-    timed = {role: columns[role] for role in ("date", "start", "end") if role in columns}
+    timed = {role: column for role, column in columns.items() if role in ("date", "start", "end")}
     if "date" in timed:
         words = timed["date"].astype(str).str.strip().str.lower()
         if words.str.fullmatch(r"\D+").any():

@@ -42,7 +42,7 @@ def _follows(forecast: xr.Dataset) -> np.ndarray:
 
 def is_open(forecast: xr.Dataset) -> np.ndarray:
     """Whether anyone may call in each interval."""
-    return forecast["expected"].to_numpy().any(axis=0)
+    return forecast["expected"].to_numpy().max(axis=0) > 0
 
 
 def stretches(forecast: xr.Dataset) -> np.ndarray:

@@ -94,7 +94,7 @@ def measure_response(
             chasing differences that are only noise.
     """
     weights = _weights(part, totals)
-    near = trial.only(weights.any(axis=0))
+    near = trial.only(weights.max(axis=0) > 0)
 
     def loss(found: np.ndarray) -> np.ndarray:
         if part.brief.costs:

@@ -103,7 +103,7 @@ class Simulation:
     def only(self, wanted: np.ndarray) -> "Simulation":
         batches = []
         for batch in self.batches:
-            chosen = wanted[batch.runs, batch.intervals].any(axis=1)
+            chosen = wanted[batch.runs, batch.intervals].max(axis=1)
             if chosen.any():
                 batches.append(batch if chosen.all() else batch.only(chosen))
         return Simulation(batches, self.shape)
