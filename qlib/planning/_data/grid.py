@@ -23,6 +23,7 @@ def seconds(name: str, value: Any, *, zero: bool = False) -> float:
     """A length of time in seconds. A bare number could be in any unit, so it is refused."""
     if isinstance(value, int | float | np.number) and not isinstance(value, np.timedelta64):
         raise QlibError(f'Give {name} with its unit, such as "20s" or "3min", not {value!r}.')
+    value = str(value) if isinstance(value, str) else value  # pandas 2.2 refuses a subclass of str
     return positive(name, Clock(pd.Timestamp(0), "s").duration(name, value), zero=zero)
 
 

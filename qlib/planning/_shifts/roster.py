@@ -163,7 +163,10 @@ def roster(
     short = np.zeros(len(plan), int)
     for part, one in zip(parts, solved, strict=True):
         short[part.intervals] = one.short
-    lacking = shortfalls.spells(calendar, short, reachable=choices.working.sum(axis=1) > 0)
+    reachable = choices.working.sum(axis=1) > 0
+    if not len(most) and short[~reachable].any():
+        short[reachable] = 0  # with people to spare, only the time that no shift covers is to blame
+    lacking = shortfalls.spells(calendar, short, reachable)
     worked = _worked(calendar, choices, kinds, people, prices)
     notes = shortfalls.closed_time(calendar, choices, people)
     if not lacking.empty:
