@@ -63,7 +63,7 @@ if data is None:
         "**These data are simulated**: the receipts of one till. Give a file to see your own."
     )
 else:
-    log = qlib.read_log(data, **reading)
+    log = qlib.analyses.read_departures(data, **reading)
 show.reading(log)
 
 # %% tags=["nbval-ignore-output"]

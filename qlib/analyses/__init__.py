@@ -8,8 +8,9 @@ from importlib import import_module
 from typing import Any
 
 from qlib.analyses._reading import reader_options
+from qlib.logs import read_departures
 
-__all__ = ["calls", "departures", "network", "reader_options", "slots", "stays"]
+__all__ = ["calls", "departures", "network", "read_departures", "reader_options", "slots", "stays"]
 
 
 def __getattr__(name: str) -> Any:

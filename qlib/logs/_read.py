@@ -145,6 +145,13 @@ def read_steps(
     return select(steps, options.where) if options.where else steps
 
 
+def read_departures(source: Source, **given: Any) -> pd.DataFrame:
+    """As `read_log`, for a caller that needs departures: a lone time is one, with no question."""
+    options = Options(**given, lone_time="end")
+    log = _read(source, options)
+    return select(log, options.where) if options.where else log
+
+
 def set_aside(log: pd.DataFrame) -> pd.DataFrame:
     """The rows left out of a log: `row`, `reason`, and the cells as the source had them.
 

@@ -107,7 +107,7 @@ def _forget_filler_waits(lengths: Times, outcome: np.ndarray) -> None:
 def _recast_start_of_service(
     line: Timeline, lengths: Times, reading: Reading, options: Options
 ) -> None:
-    """A bare start and a service time are one server's services, if these hardly ever overlap."""
+    """A bare start and a service time are one server's services, if they follow without overlap."""
     roles = reading.roles
     if line.times.keys() != {"arrival"} or lengths.keys() != {"service"}:
         return
@@ -123,7 +123,8 @@ def _recast_start_of_service(
     order = np.argsort(line.times["arrival"])
     start, service = line.times["arrival"][order], lengths["service"][order]
     # Stamps that were rounded can overlap a little.
-    if np.mean(np.diff(start) < 0.9 * service[:-1]) < 0.1:
+    gaps = np.diff(start)
+    if np.mean(gaps < 0.9 * service[:-1]) < 0.1 and np.mean(gaps < 4 * service[:-1]) > 0.5:
         line.times["start"] = line.times.pop("arrival")
         roles["start"] = roles.pop("arrival")
         options.note(

@@ -14,6 +14,7 @@ from qlib.logs._options import Options
 from qlib.logs._parse import cells as _cells
 
 _OURS = ("arrival", "start", "end", "outcome")
+_TERMS = ("menu", "ring", "hold", "wrap")
 
 
 def of_the_whole(
@@ -32,6 +33,24 @@ def of_the_whole(
         if name == roles.get("queue") or (pc.all(same).as_py() and not pc.any(lost).as_py()):
             names.append(name)
     return names
+
+
+def spent(reading: Reading) -> Roles:
+    """The parts whose columns the tidy table replaces, or renames.
+
+    A column that is only one term of a time or a count, such as the wrap-up, is still of use. So is
+    all of a system's own export, which its users know by its headings.
+    """
+    kept = {*_TERMS, *(["served", "service"] if reading.row == "interval" else [])}
+    if reading.row == "interval" and reading.roles.get("abandoned") != "abandoned":
+        kept.add("abandoned")
+    return {
+        role: name
+        for role, name in reading.roles.items()
+        if role in _names.LABELS
+        or name in (*_OURS, "count")
+        or not (reading.layout.columns or role in kept or name in reading.spare.values())
+    }
 
 
 def pass_on(columns: dict[str, Any], cells: pd.DataFrame, roles: Roles, rows: np.ndarray) -> None:

@@ -79,7 +79,7 @@ def _following_on(
         spacing = np.ptp(arrival[rows]) / np.bincount(who[rows])[who[now]]
         close |= (pause >= 0) & (pause < spacing / 5)
     if _names.kinds(name):
-        close |= arrival[now] == arrival[before]
+        close |= (arrival[now] == arrival[before]) & ~(abs(end[now] - end[before]) > 0)
     else:
         close &= (arrival[now] > arrival[before]) & (abs(pause) <= SECOND)
     distinct = (

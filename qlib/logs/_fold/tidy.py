@@ -16,7 +16,7 @@ from qlib.logs._fold.errors import spoilt_cells
 from qlib.logs._fold.events import fold_events
 from qlib.logs._fold.legs import fold_legs
 from qlib.logs._fold.outliers import outliers
-from qlib.logs._fold.passed import add_groups, of_the_whole, pass_on
+from qlib.logs._fold.passed import add_groups, of_the_whole, pass_on, spent
 from qlib.logs._fold.repeats import check_not_legs, identical_rows
 from qlib.logs._fold.rules import with_blanks
 from qlib.logs._fold.steps import find_steps, fold_steps
@@ -76,7 +76,7 @@ def tidy(table: Table, options: Options) -> pd.DataFrame:
     columns |= {name: values[order] for name, values in added.items()}
     if reading.row in ("event", "step"):
         cells = cells[of_the_whole(cells, reading, heads, added)]
-    pass_on(columns, cells, roles, order)
+    pass_on(columns, cells, spent(reading), order)
     add_groups(columns, reading, options)
     log = pd.DataFrame(columns, copy=False)
     shape = "counts" if counts else "gaps" if "gap" in roles else visits.shape

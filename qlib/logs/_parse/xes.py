@@ -10,6 +10,7 @@ from qlib.logs._parse.json_lines import Columns
 from qlib.logs._parse.page import Table
 from qlib.logs._parse.patterned import as_table
 
+_BLOCK = 1 << 22
 _CASE = "case:concept:name"
 # How deep each part lies: the log holds traces, a trace holds events, and both hold attributes.
 _TRACE, _EVENT, _EVENT_ATTRIBUTE = 2, 3, 4
@@ -21,35 +22,30 @@ def read_xes(file: IO[bytes], name: str) -> Table:
     batch: list[dict[str, str]] = []
     cases: list[dict[str, str]] = []
     sizes: list[int] = []
-    event: dict[str, str] | None = None
-    trace: dict[str, str] | None = None
-    depth = 0
+    # Closing tags are only counted, which a list does without the cost of calling Python.
+    closed: list[str] = []
+    opened = 0
+    in_trace = in_event = False
 
-    def opened(tag: str, attributes: dict[str, str]) -> None:
-        nonlocal depth, event, trace
-        depth += 1
+    def opening(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal opened, in_trace, in_event
+        opened += 1
+        depth = opened - len(closed)
         if depth == _EVENT_ATTRIBUTE:
-            if event is not None and "key" in attributes:
-                event[attributes["key"]] = attributes.get("value", "")
-        elif depth == _EVENT and trace is not None:
-            if tag.endswith("event"):
-                event = {}
+            if in_event and "key" in attributes:
+                batch[-1][attributes["key"]] = attributes.get("value", "")
+        elif depth == _EVENT and in_trace:
+            in_event = tag.endswith("event")
+            if in_event:
+                batch.append({})
+                sizes[-1] += 1
             elif "key" in attributes:
-                trace[f"case:{attributes['key']}"] = attributes.get("value", "")
-        elif depth == _TRACE and tag.endswith("trace"):
-            trace = {_CASE: f"trace {len(cases) + 1}"}
-            sizes.append(0)
-
-    def closed(tag: str) -> None:
-        nonlocal depth, event, trace
-        depth -= 1
-        if depth == _TRACE and event is not None:
-            batch.append(event)
-            sizes[-1] += 1
-            event = None
-        elif depth < _TRACE and trace is not None:
-            cases.append(trace)
-            trace = None
+                cases[-1][f"case:{attributes['key']}"] = attributes.get("value", "")
+        elif depth == _TRACE:
+            in_trace, in_event = tag.endswith("trace"), False
+            if in_trace:
+                cases.append({_CASE: f"trace {len(cases) + 1}"})
+                sizes.append(0)
 
     def refuse(*_: object) -> NoReturn:
         raise QlibError(
@@ -58,13 +54,16 @@ def read_xes(file: IO[bytes], name: str) -> Table:
         )
 
     parser = expat.ParserCreate()
-    parser.StartElementHandler, parser.EndElementHandler = opened, closed
+    parser.StartElementHandler, parser.EndElementHandler = opening, closed.append
     parser.EntityDeclHandler = refuse
     try:
-        while block := file.read(1 << 22):
+        while block := file.read(_BLOCK):
             parser.Parse(block)
-            events.add(batch)
-            batch.clear()
+            # The last event may go on in the next block.
+            events.add(batch[:-1])
+            del batch[:-1]
+            opened -= len(closed)
+            closed.clear()
         parser.Parse(b"", True)
         events.add(batch)
         traces.add(cases)

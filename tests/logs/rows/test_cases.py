@@ -112,6 +112,11 @@ def test_a_lone_time_is_asked_about():
     ]
 
 
+def test_a_model_of_departures_does_not_ask():
+    for reader in (qlib.logs.as_log, qlib.logs.read_departures):
+        assert reader(HERE / "flows/llm_arrivals.csv").attrs["shape"] == "departures"
+
+
 def test_a_load_test():
     log = qlib.read_log(HERE / "flows/loadtest.jtl")
     assert (len(log), log["arrival"][0].value // 10**6) == (8, 1_931_000_000_000)

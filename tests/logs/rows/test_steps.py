@@ -84,6 +84,11 @@ def test_each_file_gives_the_same_steps_and_cases(kind):
     assert log.attrs["row"] == "step"
 
 
+def test_xes_is_the_same_in_small_blocks(monkeypatch):
+    monkeypatch.setattr("qlib.logs._parse.xes._BLOCK", 997)
+    pd.testing.assert_frame_equal(qlib.read_steps(io.BytesIO(as_xes()))[COLUMNS], STEPS)
+
+
 def test_steps_read_twice_are_the_same():
     steps = qlib.read_steps(STEPS)
     again = qlib.read_steps(steps)
