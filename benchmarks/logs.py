@@ -71,7 +71,7 @@ def write_steps(path: Path, events: int) -> Path:
         log.to_json(path, orient="records", lines=True)
     else:
         parts = (f'<string key="{key}" value="' + log[key] + '"/>' for key in log.columns[1:])
-        rows = reduce(add, parts, "<event>") + "</event>\n"
+        rows: pd.Series = "<event>" + reduce(add, parts) + "</event>\n"
         traces = ("".join(trace) for trace in rows.to_numpy().reshape(cases, 10))
         path.write_text("<log><trace>" + "</trace><trace>".join(traces) + "</trace></log>")
     return path
