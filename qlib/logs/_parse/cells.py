@@ -121,13 +121,19 @@ def numbers(column: pd.Series, options: Options) -> Parsed:
     else:
         cells = text(column)
         filled = flags(cells.is_valid())
-        cells = _with_decimal_points(plain_characters(cells), column, options)
+        if not _all_digits(cells):
+            cells = _with_decimal_points(plain_characters(cells), column, options)
         try:
             values = floats(cells)
         except pa.ArrowInvalid:
             values = floats(pc.if_else(pc.match_substring_regex(cells, _PLAIN), cells, None))
     values[abs(values) > _LARGEST] = np.nan
     return Parsed(values, filled & np.isnan(values))
+
+
+def _all_digits(cells: pa.Array) -> bool:
+    """Whether every filled cell is digits alone. This is many times faster than a pattern."""
+    return bool(pc.all(pc.ascii_is_decimal(cells)).as_py())
 
 
 def _with_decimal_points(cells: pa.Array, column: pd.Series, options: Options) -> pa.Array:
@@ -198,6 +204,11 @@ def natural(column: pd.Series, *, label: bool = False) -> Any:
         return column.array
     cells = text(column)
     # Leading zeros, plus signs and very long integers mark labels, such as telephone numbers.
+    if not cells.null_count and _all_digits(cells):
+        digits = pc.binary_length(cells)
+        padded = pc.and_(pc.starts_with(cells, "0"), pc.greater(digits, 1))
+        if pc.max(digits).as_py() <= 18 and not pc.any(padded).as_py():
+            return cells.cast(pa.int64()).to_numpy()
     number = r"^-?(0|[1-9]\d{0,17})(\.\d+)?([eE][-+]\d+)?$"
     if column.attrs.get("separator") == ";":
         cells = pc.replace_substring(cells, ",", ".")
