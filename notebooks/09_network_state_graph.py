@@ -7,8 +7,11 @@
 # three in the morning?**
 #
 # [Lesson 08](08_network_uniformization.ipynb) sampled the hidden path. Here we list every state
-# that the log allows, find that there are very few, and sum over them exactly. You need the forward
-# pass of a hidden Markov model, and the matrix exponential.
+# that the log allows, find that there are very few, and sum over them exactly. You will write the
+# moves of a network with a loop, and from them its exact likelihood.
+#
+# You need lesson 08, and the forward filter and the matrix exponential from the
+# [primer on Markov chains](00_markov_chains.ipynb). All the logs here are made up or simulated.
 
 # %% tags=["parameters"]
 desk_rate = 3.4  # tasks an hour
@@ -20,27 +23,42 @@ seed = 1  # for every random draw
 
 # %%
 import warnings
+from collections import Counter
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from scipy.linalg import expm
 
-from qlib import network, plots, show
+from qlib import Estimate, QlibWarning, network, plots, show
 
+show.ranges(
+    globals(),
+    desk_rate=(2.0, 6.0),
+    doctor_rate=(0.5, 1.5),
+    leave_probability=(0.25, 0.7),
+    arrival_rate=(0.1, 0.55),
+    tasks=(150, 1000),
+)
 plots.use_style()
+warnings.simplefilter("ignore", QlibWarning)  # a fit's notes are shown where they matter
 values = {
     "service_rate": [desk_rate, doctor_rate],
     "routing_probability": {(1, 1, "exit"): leave_probability},
 }
-hospital = network.feedback()
+# The paper's network, with qlib's default priors, which follow the log's own time scale.
+description = network.feedback().to_dict() | {"service_rate": {1: "desk"}, "parameters": ["desk"]}
+hospital = network.Network(**description)
 hospital.plot()
 plt.show()
 
 # %% [markdown]
 # ## A graph for two tasks
 #
-# Station 1 is the desk and station 2 the doctor. Write a state station by station, head of the
+# Station 1 is the desk, and station 2 the doctor. She works by *processor sharing*: with $n$ tasks,
+# each gets $1/n$ of her time. A question mark is a share of the traffic that we must infer.
+#
+# Write a state station by station, head of the
 # queue first, with a prime on a task that the doctor has seen. So `b a′ | –` has b at the desk,
 # a behind it on its way out, and the doctor idle.
 #
@@ -82,7 +100,7 @@ plt.show()
 #
 # ## The general rule
 #
-# Such states could be found afterwards, by walking back from the end. But by then they may have
+# We want to keep only the states that can finish. The others could be found afterwards, by walking back from the end. But by then they may have
 # multiplied beyond any memory, so they must be refused as they arise. One fact does that for any
 # network: *removing tasks never holds up the others.* Hence
 #
@@ -92,11 +110,14 @@ plt.show()
 # The answer depends just on where the two are, their classes, and what each is next seen to do, so
 # it is tabulated once. The pair may include a task that has yet to arrive. At a station with $c$
 # servers, it takes $c$ tasks that cannot move to block the way. The walk back removes the rest.
+#
+# The table counts the states in each *gap* between two events, for a longer simulated log. A
+# *stretch* is a part of the log between two moments at which the network is empty.
 
 # %%
 long_log, _ = network.simulate(
-    hospital, arrival_rate=arrival_rate, **values, customers=tasks, seed=seed
-)
+    hospital, arrival_rate=arrival_rate, **values, customers=tasks, seed=1
+)  # The log stays the same, so that `seed` changes only the samplers' draws.
 graph = network.StateGraph(long_log, hospital).sizes()
 # Without the rule a busy stretch can outgrow the budget, so compare on the quieter ones.
 opens = long_log["arrival"] > long_log["end"].cummax().shift(fill_value=-1.0)
@@ -115,69 +136,128 @@ show.table(pd.DataFrame(sizes).T.astype({"most": int}))
 # %% [markdown]
 # ## The exact likelihood
 #
-# The graph does not depend on the rates, so it is built once. Give each state of a gap a weight, in
-# a row vector $\alpha$. Let $A$ hold the rates of the unrecorded moves, with minus each state's
-# total service rate on its diagonal, and let $B$ hold the rates of the logged event. A gap of
-# length $t$ and its event then give
-#
-# $$\alpha \leftarrow \alpha \, e^{At} B,$$
-#
-# and the weight left at the end is the likelihood. Here it is by hand, for the two tasks.
+# Let us build a small version of this. Write a state as a pair: the desk's queue, and the doctor's
+# tasks. All of the model is then in one function, which lists the moves out of a state. Each move
+# has a rate, and is either `"hidden"` or the exit of some task, which the log would show.
 
 
 # %%
-def rate_of(state, task, source, target):
-    desk, doctor = (queue.split() for queue in state.split(" | "))
-    if source == "entry":
-        return 1.0  # the likelihood takes the arrivals as given
-    if source == "2":
-        return doctor_rate / len(doctor)
-    if desk[0] == f"{task}′":
-        return desk_rate
-    return desk_rate * (leave_probability if target == "exit" else 1 - leave_probability)
+def moves_from(state):
+    """Yield (what the log would show, the next state, the rate) for each move."""
+    desk, doctor = state
+    if desk and desk[0].endswith("′"):
+        yield desk[0][:-1], (desk[1:], doctor), desk_rate
+    elif desk:
+        yield desk[0], (desk[1:], doctor), desk_rate * leave_probability
+        yield "hidden", (desk[1:], doctor | {desk[0]}), desk_rate * (1 - leave_probability)
+    for task in sorted(doctor):
+        yield "hidden", ((*desk, task + "′"), doctor - {task}), doctor_rate / len(doctor)
 
 
-alpha = pd.Series({"– | –": 1.0})
-for (_, gap), length in zip(moves.groupby("gap"), [0, 0.5, 1.5, 1.0], strict=True):
-    states, onward = gap["before"].unique(), gap.loc[gap["logged"], "after"].unique()
-    A, B = pd.DataFrame(0.0, states, states), pd.DataFrame(0.0, states, onward)
-    for _, before, after, task, source, target, logged in gap.to_numpy():
-        (B if logged else A).loc[before, after] += rate_of(before, task, source, target)
-        A.loc[before, before] = -desk_rate * (before[0] != "–") - doctor_rate * (before[-1] != "–")
-    alpha = alpha.reindex(states, fill_value=0) @ expm(A * length) @ B.to_numpy()
-    alpha = pd.Series(alpha, onward)
-print(f"by hand: {np.log(alpha.sum()):.8f}")
-print(f"qlib:    {network.log_likelihood(log, hospital, **values):.8f}")
+empty = ((), frozenset())
 
 # %% [markdown]
-# qlib does not call `expm`. It writes $e^{At} = e^{-\Omega t} e^{(A + \Omega I)t}$, which is
+# The forward filter gives each state a weight, in a row vector $\alpha$. Across a gap of length
+# $t$, only hidden moves happen. Let the matrix $A$ hold their rates, with minus each state's
+# *total* rate on its diagonal. The total includes the exits, so weight drains away at the rate at
+# which a task would have left, which the log says that none did. The weights become
+#
+# $$\alpha \leftarrow \alpha \, e^{At}.$$
+#
+# To build $A$, start from the states that have weight, and add every state that they lead to.
+
+
+# %%
+def cross_gap(alpha, length):
+    states = list(alpha)
+    for state in states:  # The list grows as we go along it.
+        states += [
+            to for shown, to, _ in moves_from(state) if shown == "hidden" and to not in states
+        ]
+    A = np.zeros((len(states), len(states)))
+    for row, state in enumerate(states):
+        for shown, to, rate in moves_from(state):
+            A[row, row] -= rate
+            if shown == "hidden":
+                A[row, states.index(to)] += rate
+    weights = np.array([alpha.get(state, 0.0) for state in states]) @ expm(A * length)
+    return dict(zip(states, weights, strict=True))
+
+
+# %% [markdown]
+# Then comes a logged event. An arrival joins the desk's queue in every state. An exit keeps only
+# the states from which that task can leave, and multiplies their weights by the rate of its leaving.
+# The weight that is left after the last event is the likelihood of the exits, given the arrivals.
+
+
+# %%
+def pass_event(alpha, kind, task):
+    if kind == "arrival":
+        return {((*desk, task), doctor): weight for (desk, doctor), weight in alpha.items()}
+    after = Counter()
+    for state, weight in alpha.items():
+        for shown, to, rate in moves_from(state):
+            if shown == task:
+                after[to] += weight * rate
+    return after
+
+
+def likelihood(log, cross):
+    events = log.melt("task", ["arrival", "end"], "kind", "time").sort_values("time")
+    alpha, now = {empty: 1.0}, events["time"].min()
+    for task, kind, time in events.to_numpy():
+        alpha, now = pass_event(cross(alpha, time - now), kind, task), time
+    return alpha[empty]
+
+
+by_hand = np.log(likelihood(log, cross_gap))
+by_qlib = network.log_likelihood(log, hospital, **values)
+print(f"log likelihood by hand: {by_hand:.8f}")
+print(f"and from qlib:          {by_qlib:.8f}")
+show.verify(np.isclose(by_hand, by_qlib), "The two likelihoods differ.")
+
+# %% [markdown]
+# Our version carries the states that cannot finish, and lists them afresh for each set of rates.
+# qlib prunes them, and builds the graph once, since it does not depend on the rates.
+#
+# Nor does qlib call `expm`. It writes $e^{At} = e^{-\Omega t} e^{(A + \Omega I)t}$, which is
 # uniformization again. The second factor's series has no negative term, so even a tiny weight keeps
 # its digits, and the first stays a logarithm, so a long gap cannot underflow.
 #
 # ## Fitting without a path
 #
 # With the likelihood in hand, the sampler can propose wholly new rates and accept or refuse them
-# with the path summed out. Compare its memory with that of the paper's sampler.
+# by the Metropolis-Hastings rule, with no path to hold it back. To compare it with the paper's
+# sampler, we plot the *autocorrelation*: the correlation between draws that are some number of steps
+# (the *lag*) apart. The sooner it falls to zero, the more each draw is worth.
 
 # %%
 exact = network.fit(long_log, hospital, chains=2, seed=seed)
-with warnings.catch_warnings(action="ignore"):  # this short chain is not meant to converge
-    paper = network.fit(long_log, hospital, method="auxiliary", draws=600, chains=1, seed=seed)
+# This short chain is not meant to converge.
+paper = network.fit(long_log, hospital, method="auxiliary", draws=600, chains=1, seed=seed)
 
 figure, ax = plt.subplots(figsize=(8.4, 2.8))
+next_draw = []
 for name, fit in (("exact engine", exact), ("auxiliary sampler", paper)):
     chain = fit["service_rate[1, 1]"].isel(chain=0).to_series()
+    next_draw.append(chain.autocorr(1))
     ax.plot([chain.autocorr(lag) for lag in range(26)], marker=".", label=name)
 ax.set(xlabel="lag (draws)", ylabel="autocorrelation")
-ax.set_title("Draws of the desk's rate: the exact engine forgets the last one almost at once")
+title = "The desk's rate: successive draws correlate {:.2f} (exact) and {:.2f} (auxiliary)"
+ax.set_title(title.format(*next_draw))
 ax.legend()
 plt.show()
 
 # %% tags=["nbval-ignore-output"]
 table = exact.summary(["service_rate", "routing_probability"])
 table["true"] = [desk_rate, doctor_rate, leave_probability, 1 - leave_probability]
+table.index = ["desk's rate", "doctor's rate", "closed at once", "sent to the doctor"]
 show.table(table)
-assert (abs(table["mean"] - table["true"]) < 4 * table["sd"]).all()
+show.notes(exact.notes)
+show.verify(
+    abs(table["mean"] - table["true"]) < 4 * table["sd"],
+    "An estimate is unusually far from its true value.",
+)
 
 # %% [markdown]
 # ## Who was where?
@@ -193,7 +273,10 @@ figure, ax = plt.subplots()
 ax.plot(times, present.sum("station")[0], color="black", linewidth=0.8, label="inside, as logged")
 plots.band(ax, times, present.sel(station=2), "with the doctor (median and 90% interval)")
 ax.set(xlabel="time (hours)", ylabel="tasks")
-ax.set_title("In the busiest spell of the simulated log, the doctor held most of the open tasks")
+held = present.sel(station=2).sum("time") / present.sum(["time", "station"])
+ax.set_title(
+    f"In the most crowded spell, the doctor held about {held.mean():.0%} of the open tasks"
+)
 ax.legend()
 plt.show()
 
@@ -204,39 +287,95 @@ plt.show()
 #   stations that allow overtaking, all $2^n$ states may truly fit the log.
 # - `method="auto"` therefore cuts the log wherever the network is empty, and hands each piece whose
 #   graph passes `max_states` to the auxiliary sampler. The draws are still from the exact
-#   posterior, but there is then no likelihood, and no evidence.
+#   posterior, but there is then no likelihood.
+# - If every station has a server for each task, nobody ever queues, and tasks cannot affect one
+#   another. qlib then takes them one at a time, and needs no graph of their joint states.
+# - A log in which one task passes another, where the network cannot let it, has no path at all.
+#   `fit` names a few such tasks and takes them out of the queues; with many, it refuses the log.
 #
 # ## Exercises
 #
-# **1.** Could the log have come from one worker who shares her time among all the tasks, with no
-# desk? Or from a tandem? Compare the evidence.
+# 1. **Code.** Write lesson 08's filter for this network: a function `cross_by_ticks(alpha, length)`
+#    that draws a Poisson number of ticks, and at each one either makes a hidden move or a virtual
+#    one. Show that its likelihood is right on average.
+# 2. **Derive.** How many states fit the log when $n$ tasks are inside a tandem?
+# 3. **Predict.** Could the long log have come from one worker who shares her time among all the
+#    tasks, with no desk? Or from a tandem? `network.compare` gives each network's *evidence*, which
+#    is its likelihood averaged over its prior.
 #
-# *Solution.* The evidence is the likelihood averaged over the prior, so each network gets qlib's
-# default priors. The tandem cannot produce overtaking at all.
+# ## Key figures
 
 # %% tags=["nbval-ignore-output"]
-candidates = {
-    "desk and doctor": network.Network(
-        **{**hospital.to_dict(), "service_rate": {1: "buffer"}, "parameters": ["buffer"]}
-    ),
-    "one worker": network.Network({1: {"discipline": "ps"}}, entry=1, routes={1: "exit"}),
-    "tandem": network.tandem(),
-}
-verdict = network.compare(long_log, candidates, draws=500, chains=2, seed=seed)
-show.table(verdict, 4)
-assert verdict.loc["tandem", "probability"] == 0
-
-# %% [markdown]
-# **2.** How many states fit when $n$ tasks are inside a tandem?
-#
-# *Solution.* Order is kept, so a state is just the number that have moved on, from 0 to $n$.
-
-# %%
-crowd = pd.DataFrame({"arrival": np.arange(6.0), "end": 10 + np.arange(6.0)})
-print(network.StateGraph(crowd, network.tandem()).sizes()["kept"].tolist())
+show.key_figures(
+    {
+        "log likelihood of the two tasks": by_qlib,
+        "states that can finish, mean per gap": graph["kept"].mean(),
+        "desk's rate": exact["service_rate[1, 1]"],
+        "doctor's rate": exact["service_rate[2, 1]"],
+        "closed at once": exact["routing_probability[1, 1, exit]"],
+        "doctor's share in the crowded spell": held,
+    }
+)
 
 # %% [markdown]
 # ## References
 #
 # - I. Perez, D. Hodge and T. Kypraios, "Auxiliary variables for Bayesian inference in multi-class
 #   queueing networks", section 4.3, for the network. The state graph is not in the paper.
+#
+# ## Solutions
+#
+# **1.** At each tick, a hidden move has probability $G_{xy}/\Omega$ and a virtual one
+# $1 - r(x)/\Omega$. The rest of the weight would be an exit, and is dropped. To make the paper's
+# sampler of this, take the ticks from the current path as in lesson 08, skip the moves that a pin
+# forbids, keep each tick's `alpha`, and sample backwards.
+
+
+# %% tags=["nbval-ignore-output"]
+def cross_by_ticks(alpha, length):
+    dominating = 2 * (desk_rate + doctor_rate)
+    for _ in range(rng.poisson(dominating * length)):
+        after = Counter(alpha)
+        for state, weight in alpha.items():
+            for shown, to, rate in moves_from(state):
+                after[state] -= weight * rate / dominating
+                if shown == "hidden":
+                    after[to] += weight * rate / dominating
+        alpha = after
+    return alpha
+
+
+rng = np.random.default_rng(seed)
+trials = np.array([likelihood(log, cross_by_ticks) for _ in range(300)])
+found = Estimate(trials.mean(), trials.std() / np.sqrt(len(trials)))
+print(f"by ticks: {found.value:.5f} ± {found.error:.5f}; exactly: {np.exp(by_qlib):.5f}")
+show.verify(
+    abs(found.value - np.exp(by_qlib)) < 4.5 * found.error, "The ticks miss the likelihood."
+)
+
+# %% [markdown]
+# **2.** Order is kept, so a state is just the number that have moved on, from 0 to $n$. That makes
+# $n + 1$ states. Here six tasks arrive one by one, and then leave.
+
+# %%
+crowd = pd.DataFrame({"arrival": np.arange(6.0), "end": 10 + np.arange(6.0)})
+print(network.StateGraph(crowd, network.tandem()).sizes()["kept"].tolist())
+
+# %% [markdown]
+# **3.** One worker can let tasks leave in any order, so only the lengths of the stays can count
+# against her. A tandem keeps its tasks in order, so a single overtaking rules it out.
+
+# %% tags=["nbval-ignore-output"]
+candidates = {
+    "desk and doctor": hospital,
+    "one worker": network.Network({1: {"discipline": "ps"}}, entry=1, routes={1: "exit"}),
+    "tandem": network.Network([1, 2], entry=1, routes={1: 2, 2: "exit"}),
+}
+verdict = network.compare(long_log, candidates, draws=500, chains=2, seed=seed)
+show.table(verdict, 4)
+show.text(
+    "In this log {count} tasks left before an earlier one. The likeliest network is “{name}”.",
+    count=sum(long_log["end"] < long_log["end"].cummax()),
+    name=verdict["probability"].idxmax(),
+)
+show.verify(verdict.loc["tandem", "probability"] == 0, "No task overtook another in this log.")

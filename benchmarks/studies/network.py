@@ -32,7 +32,8 @@ def _tandem(tasks: int, load: float, seed: int) -> Fit:
 
 def _shifts(seed: int) -> Fit:
     values = {"service_rate": [3.4, 0.6], "routing_probability": {(1, 1, "exit"): 0.3}}
-    net = network.feedback()
+    open_priors = {"service_rate": {1: "desk"}, "parameters": ["desk"]}
+    net = network.Network(**network.feedback().to_dict() | open_priors)
     log = network.simulate(
         net, arrival_rate=0.4, **values, duration=8, runs=100, drain=False, seed=seed
     )
