@@ -33,7 +33,8 @@ def grid_weights(times: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.n
     basis = chebyshev.chebvander(2 * within - 1, _POINTS - 1)
     basis = basis @ np.linalg.inv(chebyshev.chebvander(nodes, _POINTS - 1))
     weights = np.zeros((_PANELS, _POINTS, octave.max() + 1, kinds.max() + 1))
-    np.add.at(weights, (panel, slice(None), octave, kinds), basis)
+    for point in range(_POINTS):
+        np.add.at(weights[:, point], (panel, octave, kinds), basis[:, point])
     points = shortest * 2 ** ((np.arange(_PANELS)[:, None] + (nodes + 1) / 2) / _PANELS)
     return points.ravel(), weights.reshape(points.size, *weights.shape[2:])
 

@@ -48,8 +48,8 @@ def allowing_overtakers(
 
 def overtaking_notes(before: Records, after: Records) -> list[Note]:
     """Name the tasks that were taken out of the queues, and say what became of them."""
-    excused = np.flatnonzero(before.treatment != after.treatment)
-    if not len(excused):
+    excused = np.flatnonzero(before.treatment != after.treatment).tolist()
+    if not excused:
         return []
     text = "The network cannot produce the order in which some tasks moved."
     for treatment, deed, fate in (
@@ -102,7 +102,8 @@ def _best(
     passes, is_passed = earlier.sum(axis=1), later.sum(axis=1)
     # Of two tasks that swapped places, the one that got ahead is tried first.
     likeliest = np.lexsort((-passes, -abs(passes - is_passed)))[:_MOST_SUSPECTS]
-    furthest, best = -np.inf, (treatment, None)
+    furthest = -np.inf
+    best: tuple[np.ndarray, ImpossibleLog | None] = treatment, None
     for suspect in likeliest:
         tried = treatment.copy()
         tried[involved[suspect]] = ALONE if passes[suspect] >= is_passed[suspect] else LEFT_OUT

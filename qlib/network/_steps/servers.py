@@ -85,7 +85,8 @@ def _from_starts(steps: Steps) -> int:
     # No wait is logged. Either there is no queue, or tasks come into view only as they start.
     ceiling, timed = int(np.argmax(beyond <= _STRAY_WORK * beyond[0])), np.isfinite(steps.start)
     found = number_present(steps.start[timed], steps.end[timed], steps.start[timed])
-    if np.sum(found == ceiling) >= max(_OFTEN_FULL, 5 * np.sum(found > ceiling)):
+    often_full = np.sum(found == ceiling) >= max(_OFTEN_FULL, 5 * np.sum(found > ceiling))
+    if often_full and steps.first.any():
         return ceiling
     resources = len(np.unique(steps.resource[steps.resource >= 0]))
     return resources if resources >= busy.max() else 1 if busy.max() == 1 else UNLIMITED

@@ -78,8 +78,8 @@ def read_step_records(
     order = np.lexsort((end, np.fmin(start, end), record))
     stations = list(names.iloc[order].unique() if stations is None else stations)
     resource = pd.factorize(table["resource"])[0] if "resource" in table else np.full(len(end), -1)
-    columns = record, pd.Index(stations).get_indexer(names), resource, start, end
-    steps = _linked(*(column[order] for column in columns), notes)
+    station = pd.Index(stations).get_indexer(names)
+    steps = _linked(record[order], station[order], resource[order], start[order], end[order], notes)
     firsts = np.flatnonzero(steps.first)
     finished = np.logical_and.reduceat(steps.done, firsts)
     none: tuple[str, Any] = ("service", np.empty(0, int))
