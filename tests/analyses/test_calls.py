@@ -1,6 +1,7 @@
 import html
 import re
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import openpyxl
@@ -11,6 +12,8 @@ import qlib
 from qlib import QlibError, modulated, planning, show
 from qlib._core.notes import Note
 from qlib.analyses import calls
+from qlib.analyses.calls._contents import Contents
+from qlib.analyses.calls._states import compare_states
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlib.QlibWarning")
 QUICK = {"draws": 40, "states": [1], "days": 1}
@@ -59,7 +62,7 @@ def test_a_dated_log_is_planned_by_time_of_day():
     assert "unclassified" not in codes(analysis)
 
 
-def test_the_states_multiply_a_profile_where_the_log_shows_one_unless_told_not_to():
+def test_the_states_multiply_a_profile_when_asked():
     shape = np.r_[np.zeros(9), 0.3, 1.7, 1.5, 0.5, np.zeros(11)]
     log = modulated.simulate(
         0.6, 0.5, 0.2, 3, duration="96h", opens="2025-03-03", profile=shape, seed=1
@@ -72,6 +75,21 @@ def test_the_states_multiply_a_profile_where_the_log_shows_one_unless_told_not_t
     assert ours.states.duration("service")[0] == pytest.approx(flat.states.duration("service")[0])
     rates = [part.key_figures()["overall arrival rate (per minute)"] for part in (ours, flat)]
     assert abs(rates[0].mean() - rates[1].mean()) < rates[1].std()
+
+
+def test_states_that_follow_the_time_of_day_are_joined_by_the_surges_beyond_it():
+    shape, spells = (
+        np.r_[np.zeros(9), 0.2, 1.8, 1.6, 0.4, np.zeros(11)],
+        [[-0.02, 0.02], [0.1, -0.1]],
+    )
+    options = {"duration": "192h", "opens": "2025-03-03", "profile": shape, "seed": 1}
+    log = modulated.simulate((1, 3), 1, 0.5, 3, spells, **options)
+    fit_with = partial(modulated.fit, log, hours="09:00-13:00", draws=100, chains=2, seed=1)
+    hidden = compare_states(fit_with, [1, 2], Contents.of(log, "min"))
+    size = hidden.key_figures()["calls in a surge, over a calm spell's"]
+    assert abs(size.mean() - 3) < 4 * size.std()
+    assert "A surge brings" in hidden.reading
+    assert not hidden.profiled
 
 
 def test_plain_numbers_get_one_steady_load_and_a_stand_in_for_within():

@@ -128,6 +128,7 @@ class Analysis:
         fits = {"profile": self.time_of_day.fit} if self.time_of_day else {}
         if self.states is not None:
             fits |= {f"{count} state(s)": fit for count, fit in self.states.fits.items()}
+            fits |= {"surges": self.states.surges} if self.states.surges else {}
         rows = {}
         for name, fit in fits.items():
             summary = fit.summary()
@@ -185,7 +186,7 @@ def analyse(
     servers: int | None = None,
     windows: Any = None,
     states: Any = None,
-    state_profile: bool | str = "auto",
+    state_profile: bool | str = False,
     draws: int | None = None,
     unit: str = "min",
     dayfirst: bool | None = None,
@@ -214,8 +215,7 @@ def analyse(
     call_by_call = None
     if not no_states:
         watched = {"hours": hours} if windows is None else {"windows": windows}
-        # One steady load is staffed as such, so its states get no profile unless asked for one.
-        watched["profile"] = False if no_profile and state_profile == "auto" else state_profile
+        watched["profile"] = state_profile
         fit_with = partial(modulated.fit, log, servers=servers, **watched, **sampling)
         counts = states or (_STATES_IN_EXAMPLE if log.attrs.get("example") else _STATES)
         call_by_call = compare_states(fit_with, counts, contents)

@@ -10,8 +10,10 @@ import pandas as pd
 
 from qlib import modulated
 from qlib._core.checks import Checks
+from qlib._core.errors import QlibError
 from qlib._core.fit import Estimate, Fit, with_notes
 from qlib._core.notes import Note
+from qlib._core.words import interval
 from qlib.analyses.calls._contents import Contents
 
 # With a smaller lead in log evidence, another seed might choose another number of states.
@@ -27,6 +29,7 @@ class States:
         comparison: From `modulated.compare`, over the numbers that were asked for.
         best: The fit with the most evidence.
         checks: From `modulated.check`, of the best fit.
+        surges: Two states that multiply a daily profile, if the best fit's follow the time of day.
     """
 
     contents: Contents
@@ -34,6 +37,7 @@ class States:
     comparison: pd.DataFrame
     best: Fit
     checks: Checks
+    surges: Fit | None = None
 
     @property
     def count(self) -> int:
@@ -47,13 +51,26 @@ class States:
 
     @property
     def reading(self) -> str:
-        """What a state means, in a sentence or two."""
+        """What a state means, in a few sentences."""
+        if (surges := self.surges) is not None:
+            size, spell = self._surge(surges)
+            return (
+                "The states below are mostly the busy and quiet hours. "
+                "So two more were fitted as multiples of a daily profile, to find the surges that "
+                f"the time of day does not explain. A surge brings {interval(size)} times the "
+                f"calls of a calm spell, and lasts {interval(spell)} {self.contents.rate_word}s."
+            )
         if not self.profiled:
             return "It is not told the time of day, so a busy state may simply be the busy hours."
         return (
             "Here the states multiply a daily profile, so they are the surges and lulls that the "
             "time of day does not explain. Their rates of calls are for an average time of day."
         )
+
+    @staticmethod
+    def _surge(fit: Fit) -> tuple[Any, Any]:
+        """Draws of how many times the calm state's calls a surge brings, and of its mean length."""
+        return fit["arrival_rate[2]"] / fit["arrival_rate[1]"], 1 / fit["switch_rate[2]"]
 
     @property
     def notes(self) -> tuple[Note, ...]:
@@ -98,6 +115,9 @@ class States:
             f"overall {name.replace('_', ' ')} (per {word})": self.fits[1][f"{name}[1]"]
             for name in self.rates
         }
+        if self.surges is not None:
+            names = ("calls in a surge, over a calm spell's", f"length of a surge ({word}s)")
+            figures |= zip(names, self._surge(self.surges), strict=True)
         evidence = table.loc[self.count]
         figures["log evidence of the best number of states"] = Estimate(
             evidence["log_evidence"], evidence["error"]
@@ -136,4 +156,16 @@ def compare_states(
     count = int(comparison["probability"].idxmax())
     checks = modulated.check(fits[count])
     fits[count] = with_notes(fits[count], checks.notes)
-    return States(contents, fits, comparison, fits[count], checks)
+    daily = count > 1 and any(note.code == "time_of_day" for note in checks.notes)
+    surges = _surges(fit_with) if daily else None
+    return States(contents, fits, comparison, fits[count], checks, surges)
+
+
+def _surges(fit_with: Callable[..., Fit]) -> Fit | None:
+    """The two-state fit with a profile, if the log clearly prefers it to the profile alone."""
+    one, two = (fit_with(count, profile=True, check=False) for count in (1, 2))
+    try:
+        gain = modulated.log_evidence(two).value - modulated.log_evidence(one).value
+    except QlibError:  # too few draws to tell
+        return None
+    return two if gain > _CLEAR_LEAD else None
