@@ -96,11 +96,13 @@ def test_predictions_follow_the_time_of_day(fit):
     assert whole["mean_occupancy"].mean().item() == pytest.approx(loads.mean().item(), rel=0.1)
     ratio = (busy["mean_occupancy"] / whole["mean_occupancy"]).to_numpy()
     np.testing.assert_allclose(ratio, heights(fit, 10).to_numpy().ravel(), rtol=0.03)
-    hours = [f"2025-04-07 {hour}:10" for hour in range(8, 16)]
-    by_hour = [modulated.predict(fit, 4, at=at, draws=1)["p_abandon"].item() for at in hours]
-    calls = [heights(fit, hour)[0, 0].item() for hour in range(8, 16)]
+    week, first = fit.data["week"].to_numpy().ravel(), fit["profile"][0, 0].to_numpy()
+    slots = [np.argmax(week == cell) for cell in range(len(first))]
+    moments = pd.Timestamp("2025-04-07") + pd.to_timedelta(slots, "min") * 5
+    by_cell = [modulated.predict(fit, 4, at=at, draws=1)["p_abandon"].item() for at in moments]
+    calls = first * np.bincount(cells_of(fit.data), fit.data["gap"])
     overall = modulated.predict(fit, 4, draws=1)["p_abandon"].item()
-    assert overall == pytest.approx(np.average(by_hour, weights=calls), rel=0.03)
+    assert overall == pytest.approx(np.average(by_cell, weights=calls), rel=0.03)
     later = modulated.predict_transient(fit, [3000], 4, at="10:10", draws=2).isel(time=0)
     assert abs(later - modulated.predict(fit, 4, at="10:10", draws=2)["occupancy"]).max() < 1e-6
     for at, cause in (("03:00", "never open"), ("noon", "must look like"), (10, "must look like")):
