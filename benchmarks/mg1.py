@@ -74,7 +74,7 @@ def default_ess_per_second(scenario: str) -> float:
 
 
 def whole_fit_ess_per_second(scenario: str) -> float:
-    """All of `fit`, with the convergence diagnostics that the paper's loop is spared."""
+    """All of `fit`, with the diagnostics and checks that the paper's loop is spared."""
     gaps = mg1.benchmark(scenario).gaps
     spent, result = processor_seconds(partial(fit_benchmark, gaps, draws=25_000))
     return worst_ess(eta(result)) / spent
@@ -90,8 +90,14 @@ def against_the_paper() -> Iterator[Row]:
         best = max(paper_ess_per_second(scenario, name) for name in mg1.benchmark(scenario).schemes)
         what = f"Default over the paper's best scheme in worst ESS/s, {scenario} data"
         yield Row(what, default_ess_per_second(scenario) / best, "×", at_least=wanted)
-        what = f"The same with all of fit's diagnostics charged, {scenario} data"
-        yield Row(what, whole_fit_ess_per_second(scenario) / best, "×")
+        what = f"The same with all of fit's diagnostics and checks charged, {scenario} data"
+        yield Row(what, whole_fit_ess_per_second(scenario) / best, "×", at_least=1)
+        gaps = mg1.benchmark(scenario).gaps
+        bare, result = processor_seconds(partial(fit_benchmark, gaps, check=False))
+        checking = processor_seconds(partial(mg1.check, result))[0]
+        yield Row(
+            f"Checks over the rest of a fit, {scenario} data", checking / bare, "×", at_most=1 / 3
+        )
 
 
 def long_records() -> Iterator[Row]:

@@ -4,35 +4,44 @@
 # The manager of a shop has the times on the till's receipts. How long did her customers wait, and
 # what would happen with a tenth more of them? Nobody timed a single arrival.
 #
-# This problem is a favourite test for methods that do without a likelihood, because the likelihood
-# looks like an integral over every arrival time. But it can be computed exactly, and quickly. We
-# derive it, see what is lost without it, and use it to choose a service law and rebuild the queue.
-# You need the model of [lesson 04](04_departures_sampler.ipynb). The forward pass of
-# [lesson 02](02_modulated_sampler.ipynb) will help.
+# The **likelihood** is the density of the data given the parameters. Here it looks like an integral
+# over every arrival time, so this problem is a favourite test for methods that do without one. But
+# it can be computed exactly, and quickly.
+#
+# **You will learn** to derive and code it, to see what is lost without it, and to use it to weigh
+# service laws and rebuild the queue. Then we try it on a real clinic. **You need** the model of
+# [lesson 04](04_departures_sampler.ipynb), and forward filtering, from the
+# [primer on Markov chains](00_markov_chains.ipynb).
 
 # %% tags=["parameters"]
-seed = 1  # the same seed gives the same data and draws
+seed = 1  # the same seed gives the same draws
 customers = 150  # in the simulated shop
 simulations = 200_000  # for approximate Bayesian computation
 
 # %%
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from scipy import integrate, stats
 
+import qlib
 from qlib import mg1, plots, show
 
 plots.use_style()
 blue, red, green = plots.COLOURS[:3]
+warnings.simplefilter("ignore", qlib.QlibWarning)  # we show each fit's notes instead
+show.ranges(globals(), seed=(0, 2**32 - 1), customers=(40, 2000), simulations=(5000, 1_000_000))
 
 # %% [markdown]
 # ## One number is enough to remember
 #
 # Call the number of customers that a departure leaves behind the **backlog**. Poisson arrivals have
-# no memory, so the backlog is all that the past has to say about the future: it is a hidden Markov
-# chain. Let $g$ be the density of a service time, and $P(k; m)$ the Poisson probability of $k$ with
-# mean $m$. The next gap $y$ can come about in two ways.
+# no memory, so the backlog is all that the past has to say about the future: it is a Markov chain,
+# which we call hidden because we never see it. Let $g$ be the density of a service time, and
+# $P(k; m)$ the Poisson probability of $k$ with mean $m$. The next gap $y$ can come about in two
+# ways.
 #
 # **Someone is waiting** (a backlog of $j > 0$). The gap is their service. If $k$ people join during
 # it, the backlog becomes $j - 1 + k$, with weight
@@ -45,7 +54,9 @@ blue, red, green = plots.COLOURS[:3]
 # $$\int_0^y \lambda e^{-\lambda (y - s)} \, g(s) \, P(k; \lambda s) \, ds.$$
 #
 # Carry a weight for each backlog from gap to gap, and add them up at the end. That sum is the
-# likelihood. Here is one step, and three gaps taken through it.
+# likelihood, and this is called a **forward pass**. Scaled to add up to 1, the weights are the
+# probabilities of each backlog given the gaps so far. Here is one step, and three gaps taken
+# through it.
 
 # %%
 rate, service, backlogs = 0.3, stats.uniform(4, 3), np.arange(25)
@@ -78,7 +89,7 @@ plt.show()
 # %%
 by_hand, by_library = np.log(weights.sum()), mg1.log_likelihood(toy, rate, service)
 show.text("The log likelihood is {a:.6f} by hand and {b:.6f} from qlib.", a=by_hand, b=by_library)
-assert abs(by_hand - by_library) < 1e-7
+show.verify(abs(by_hand - by_library) < 1e-7, "The two likelihoods differ.")
 
 # %% [markdown]
 # Two economies make the cost linear for a stable queue. A backlog as large as the number of
@@ -90,8 +101,9 @@ assert abs(by_hand - by_library) < 1e-7
 #
 # ## Two routes to one posterior
 #
-# With the arrivals summed out, only three parameters are left. `fit` samples them with no tuning.
-# The sampler of lesson 04 shares none of this logic, so their agreement tests both.
+# With the arrivals summed out, only three parameters are left. `fit` samples them by Metropolis,
+# with proposals that it shapes for itself. (`ess` is the number of independent draws that a run is
+# worth.) The sampler of lesson 04 shares none of this logic, so their agreement tests both.
 
 # %% tags=["nbval-ignore-output"]
 case, prior = mg1.benchmark("intermediate"), mg1.BENCHMARK_PRIOR
@@ -100,7 +112,10 @@ paper = mg1.fit(case.gaps, prior=prior, method=case.schemes["all"], draws=5000, 
 ours, theirs = (fit.summary(case.truth) for fit in (exact, paper))
 show.table(pd.concat({"exact likelihood": ours, "lesson 04": theirs})[["mean", "sd", "ess"]], 4)
 errors = np.sqrt(sum(table["sd"] ** 2 / table["ess"] for table in (ours, theirs)))
-assert (abs(ours["mean"] - theirs["mean"]) < 4 * errors).all()
+show.verify(
+    abs(ours["mean"] - theirs["mean"]) < 4 * errors,
+    "In this run the two samplers differ by more than their Monte Carlo errors.",
+)
 
 # %% [markdown]
 # ## What is lost without the likelihood
@@ -130,11 +145,11 @@ for ax, name in zip(axes, case.truth, strict=True):
     plots.mark_truth(ax, case.truth[name])
     ax.set_xlabel(name.replace("_", " "))
 axes[1].legend()
-plots.headline(figure, "ABC finds the right region, but blurs the sharp edges")
+wider = {name: abc[name].std() / exact[name].std().item() for name in abc}
+plots.headline(figure, f"ABC's posterior is up to {max(wider.values()):.0f} times too wide")
 plt.show()
 
 # %% tags=["nbval-ignore-output"]
-wider = {name: abc[name].std() / exact[name].std().item() for name in abc}
 show.text(
     "After {count:,} simulations, ABC's posterior is {service_min:.1f} times as wide as the "
     "exact one for the shortest service, {service_max:.1f} times for the longest and "
@@ -153,17 +168,29 @@ show.text(
 # Now to the shop, which we simulate so that we can check the answers. Customers come once every two
 # minutes, and service is lognormal. We keep only the gaps between receipts.
 #
-# The **evidence** for a service law is the likelihood averaged over its prior, and `compare` turns
-# it into a probability for each family. A difference of one in its log is slight; five is decisive.
+# The **evidence** for a family of service laws is the likelihood averaged over the family's prior.
+# By Bayes' rule, if the families were equally likely beforehand, their probabilities afterwards are
+# proportional to their evidence. A difference of one in its log is slight; five is decisive.
+#
+# We need not choose. With `service="auto"`, each posterior draw comes from a family picked with its
+# probability, so the answer carries the doubt among them. This is called **model averaging**.
 
 # %% tags=["nbval-ignore-output"]
 true_service = stats.lognorm(0.3, scale=1.4)
-shop = mg1.simulate(0.5, true_service, customers, seed=seed)
+shop = mg1.simulate(0.5, true_service, customers, seed=1)
 gaps = np.diff(shop["end"], prepend=0)
 
-families = mg1.compare(gaps, chains=2, seed=seed)
-show.table(families.map("{:.2f}".format).reset_index(), index=False)
-fit = mg1.fit(gaps, families["probability"].idxmax(), seed=seed)
+fit = mg1.fit(gaps, "auto", chains=2, seed=seed)
+families = mg1.compare(fit)
+show.table(families.reset_index(), decimals=2, index=False)
+show.text(
+    "The likeliest family is {best}, and the true one, lognormal, has a chance of {true}. The "
+    "exponential, which would give many very short gaps, has {exponential}.",
+    best=families["probability"].idxmax(),
+    true=show.chance(families.loc["lognormal", "probability"]),
+    exponential=show.chance(families.loc["exponential", "probability"]),
+)
+show.notes(fit.notes)
 
 # %%
 truth = {
@@ -175,8 +202,7 @@ fit.plot(truth, truth=truth)
 plt.show()
 
 # %% [markdown]
-# Families of like shape are hard to tell apart, and then the choice matters little. The exponential
-# law is easily ruled out, because it would give many very short gaps.
+# Families of like shape are hard to tell apart, and then they give like answers.
 #
 # ## What the observer never saw
 #
@@ -195,7 +221,7 @@ figure, (top, bottom) = plots.panels(2, columns=1, height=2.2)
 plots.band(top, times, unseen["in_system"], "median and 90% band")
 top.plot(times, present, "k", linewidth=0.6, label="truth")
 top.set(xlabel="time (minutes)", ylabel="customers present")
-top.set_title("Long runs of short gaps betray a queue, though not its exact length")
+top.set_title("The number present, inferred from the gaps alone")
 top.margins(y=0.2)
 top.set_ylim(bottom=-0.2)
 top.legend(ncols=2, loc="upper right")
@@ -214,7 +240,10 @@ show.text(
     truth=true_wait.mean(),
     busy=unseen["utilisation"].mean().item(),
 )
-assert abs(mean_wait.mean() - true_wait.mean()) < 4 * mean_wait.std()
+show.verify(
+    abs(mean_wait.mean() - true_wait.mean()) < 4 * mean_wait.std(),
+    "In this run the inferred wait is far from the true one.",
+)
 
 # %% [markdown]
 # ## And with a tenth more customers?
@@ -236,10 +265,66 @@ for demand in (1.0, 1.1, 1.25):
 show.table(pd.DataFrame(outlook).T, 2)
 
 # %% [markdown]
+# ## A real queue
+#
+# In lesson 04, uniform service failed on a doctor's clinic. Does a better family mend it? We take
+# periods 81 to 100, which are the hardest twenty of the first 180, hide all but the departures,
+# and ask for the mean consultation back. The first fit assumes that each period's first patient
+# leaves one other behind. The second lets the data say how many are waiting as a period opens.
+
+# %% tags=["nbval-ignore-output"]
+clinic = qlib.datasets.load("clinic")
+show.credit("clinic")
+visits = clinic[clinic["period"].isin(clinic["period"].unique()[80:100])]
+recorded = (visits["end"] - visits["start"]).mean().total_seconds() / 60
+options = {"chains": 2, "draws": 1500, "seed": seed}
+nearly_empty = mg1.fit(visits[["end", "period"]], "lognormal", start=1, **options)
+learnt = mg1.fit(visits[["end", "period"]], "auto", **options)
+
+figure, (left, right) = plots.panels(2, height=2.8)
+plots.density(left, nearly_empty["service_mean"], "lognormal, opening with one", red)
+plots.density(left, learnt["service_mean"], "auto, opening queue learnt", blue)
+plots.mark_truth(left, recorded)
+left.set(xlabel="mean consultation (minutes)", title="The mean service, from departures alone")
+left.margins(y=0.4)
+left.set_ylim(bottom=0)
+left.legend(fontsize=8, loc="upper left")
+right.semilogx(learnt["opening_queue"][0], learnt["service_mean"][0], ".", color=blue, alpha=0.2)
+plots.mark_truth(right, recorded, horizontal=True)
+right.set(xlabel="mean queue as a period opens", ylabel="mean consultation (minutes)")
+right.set_title("How the answer depends on the opening queue")
+plt.show()
+
+show.text(
+    "The recorded mean is {recorded:.1f} minutes. The first fit says {first}, and the second "
+    "{second}. The second has these notes:",
+    recorded=recorded,
+    first=show.interval(nearly_empty["service_mean"]),
+    second=show.interval(learnt["service_mean"]),
+)
+show.notes(learnt.notes)
+show.verify(
+    nearly_empty["service_mean"].mean() < learnt["service_mean"].mean() < recorded,
+    "In this run the two fits do not fall in the order that the next paragraph explains.",
+)
+
+# %% [markdown]
+# Why is the first too low? Poisson arrivals tie how *often* the server rests to how *long*: a share
+# $1 - \rho$ of the gaps begin idle, for $1 / \lambda$ on average. This doctor rests seldom but for
+# long, because patients have appointments and many are there early. To explain the long rests, the
+# model lowers $\lambda$. It must then find many short rests too, and it takes them out of the
+# consultations. With a queue at the opening, a low $\lambda$ and a busy doctor can go together.
+#
+# The gaps hardly say how long that queue is, so the second fit is wider, and rightly so. It still
+# leans low here. The doctor's pace also varies between periods, and the model reads a slow spell
+# as an idle one. Nor can these departures tell us how long patients waited. The
+# [manual](../docs/mg1.md) has the results for all the periods.
+#
 # ## Limits
 #
 # - The waits rest on the model: one server, first come first served, nobody gives up, and a steady
-#   Poisson stream. Departures alone can hardly check all that.
+#   Poisson stream. Departures alone can hardly check all that. If a log has arrival or start times
+#   too, `fit` tests itself against them, and [lesson 14](14_stays.ipynb) puts them to use.
 # - A server that never rests bounds the arrival rate only from below. And the nearer service is to
 #   exponential, the less the gaps can separate it from idleness. `fit.notes` says when either
 #   happens.
@@ -248,11 +333,46 @@ show.table(pd.DataFrame(outlook).T, 2)
 #
 # ## Exercises
 #
-# **1.** In the paper's frequent data the server hardly rests. Draw the likelihood against the
-# arrival rate. What decides the upper end of the posterior?
+# 1. *Predict.* In the paper's frequent data the server hardly rests. Sketch the likelihood against
+#    the arrival rate, and then compute it. What decides the upper end of the posterior?
+# 2. *Code.* Burke's theorem says that a stable queue with exponential service, once settled, has
+#    Poisson departures, whatever its service rate. In such a queue a departure leaves $j$ behind
+#    with probability $(1 - \rho) \rho^j$. Check the theorem with `log_likelihood` and its `start`.
+# 3. *Derive.* Show that the weight for a gap that began idle is $\lambda \, P(k; \lambda y) \int_0^y
+#    (s / y)^k g(s) \, ds$. Why does that form save work when $\lambda$ changes?
 #
-# *Solution.* The prior. Once the queue never empties, more arrivals change nothing that we can see,
-# and the likelihood levels off at the product of the service densities.
+# ## References
+#
+# - A. Y. Shestopaloff and R. M. Neal (2013). On Bayesian inference for the M/G/1 queue with
+#   efficient MCMC sampling. The intermediate and frequent data are from its Table 1.
+# - M. G. B. Blum and O. François (2010). Non-linear regression models for approximate Bayesian
+#   computation. *Statistics and Computing* 20, 63-73.
+# - P. Fearnhead and D. Prangle (2012). Constructing summary statistics for approximate Bayesian
+#   computation. *Journal of the Royal Statistical Society B* 74. Both apply ABC to this queue, with
+#   more refined methods than ours.
+#
+# ## Key figures
+
+# %% tags=["nbval-ignore-output"]
+show.key_figures(
+    {
+        "log likelihood of three gaps": by_library,
+        **{f"{name}, intermediate data": exact[name] for name in case.truth},
+        "shop: log evidence": mg1.log_evidence(fit),
+        "shop: arrival rate (per minute)": fit["arrival_rate"],
+        "shop: mean service (minutes)": fit["service_mean"],
+        "shop: mean wait (minutes)": mean_wait,
+        "shop: chance of stability at 125% of demand": fit.probability(1.25 * fit["load"] < 1),
+        "clinic: mean service, opening with one (minutes)": nearly_empty["service_mean"],
+        "clinic: mean service, opening queue learnt (minutes)": learnt["service_mean"],
+    }
+)
+
+# %% [markdown]
+# ## Solutions
+#
+# **1.** The prior. Once the queue never empties, more arrivals change nothing that we can see, and
+# the likelihood levels off at the product of the service densities.
 
 # %%
 busy_gaps, law = mg1.benchmark("frequent").gaps, stats.uniform(8, 8)
@@ -266,12 +386,8 @@ ax.legend(loc="lower right")
 plt.show()
 
 # %% [markdown]
-# **2.** Burke's theorem says that a stable queue with exponential service, once settled, has
-# Poisson departures, whatever its service rate. Check this with `log_likelihood`.
-#
-# *Solution.* In such a queue a departure leaves $j$ behind with probability $(1 - \rho) \rho^j$.
-# Average over that start, and the service rate drops out. This is why exponential service cannot be
-# learnt from departures.
+# **2.** Average the likelihood over that start, and the service rate drops out. This is why
+# exponential service cannot be learnt from departures.
 
 # %%
 starts, few = np.arange(150), gaps[:20]
@@ -282,12 +398,7 @@ for mean in (0.2, 1.0, 1.6):
 show.table(pd.Series(found).to_frame("log likelihood"), 8)
 
 # %% [markdown]
-# ## References
-#
-# - A. Y. Shestopaloff and R. M. Neal (2013). On Bayesian inference for the M/G/1 queue with
-#   efficient MCMC sampling. The intermediate and frequent data are from its Table 1.
-# - M. G. B. Blum and O. François (2010). Non-linear regression models for approximate Bayesian
-#   computation. *Statistics and Computing* 20, 63-73.
-# - P. Fearnhead and D. Prangle (2012). Constructing summary statistics for approximate Bayesian
-#   computation. *Journal of the Royal Statistical Society B* 74. Both apply ABC to this queue, with
-#   more refined methods than ours.
+# **3.** Write out $P(k; \lambda s) = e^{-\lambda s} (\lambda s)^k / k!$. Its exponential joins
+# $e^{-\lambda (y - s)}$ to make $e^{-\lambda y}$, and $(\lambda s)^k = (\lambda y)^k (s / y)^k$.
+# Everything with $\lambda$ then comes out of the integral. What is left depends on the service law
+# alone, and has a closed form for each of qlib's families, so `fit` never integrates numerically.

@@ -73,7 +73,7 @@ def alarms() -> None:
     """Fit true models with every column, so that every check runs."""
     rng, fitting, checking = np.random.default_rng(1), 0.0, 0.0
     print("| `service` | Fits | With a misfit | Codes |\n|---|---|---|---|")
-    for label, trials in (("the true family", TRIALS_A_FAMILY), ("auto", TRIALS_A_FAMILY // 4)):
+    for label, trials in (("the true family", TRIALS_A_FAMILY), ("auto", TRIALS_A_FAMILY // 5)):
         found = []
         for family in [*LAWS] * trials:
             log, service = true_log(family, rng), "auto" if label == "auto" else family

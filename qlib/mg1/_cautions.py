@@ -12,6 +12,8 @@ from qlib.mg1._gaps import Record
 from qlib.mg1._hidden import chance_never_idle
 from qlib.mg1._prior import Marginal
 
+# An exponential service time has a coefficient of variation of 1.
+_NEARLY_EXPONENTIAL = 0.85
 _OUTSIDE = "The data lie outside the prior's support"
 _CURE = "Widen the prior, check that it is in the gaps' unit of time, or leave it out."
 
@@ -120,7 +122,6 @@ def notes_for(fit: Fit, rng: np.random.Generator) -> list[Note]:
                 "about them or about waits."
             )
             found.append(Note(text, "opening_queue"))
-    families = fit.info.get("families", {})
     if fit.info["service"] == "exponential":
         text = (
             "With exponential service, departures form a Poisson stream at the slower of the "
@@ -128,14 +129,13 @@ def notes_for(fit: Fit, rng: np.random.Generator) -> list[Note]:
             "or of the other: the load, and so any wait, comes mostly from the prior."
         )
         found.append(Note(text, "unidentified"))
-    elif (
-        np.ptp(np.log(np.quantile(fit["service_mean"], [0.05, 0.95]))) > np.log(4)
-        or families.get("exponential", {}).get("probability", 0.0) > 0.1
+    elif np.ptp(np.log(np.quantile(fit["service_mean"], [0.05, 0.95]))) > np.log(4) or (
+        "service_cv" in fit.posterior and np.median(fit["service_cv"]) > _NEARLY_EXPONENTIAL
     ):
         text = (
-            "These gaps differ little from a Poisson stream, so they say little about the service "
-            "time: its mean, the load and any wait depend on the prior. Several servers would "
-            "leave such gaps too."
+            "These gaps are about as irregular as a Poisson stream, so they say little about the "
+            "service time: its mean, the load and any wait depend on the prior. Several servers "
+            "would leave such gaps too, and then none of these figures would hold."
         )
         found.append(Note(text, "unidentified"))
     return found

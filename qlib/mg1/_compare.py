@@ -15,7 +15,7 @@ from qlib._inference.evidence import comparison
 from qlib._queueing.laws import CODES
 from qlib._time.windows import Hours, Periods
 from qlib.mg1._cautions import refuse_impossible, warnings_for
-from qlib.mg1._families import family_table, overall_evidence, unmixed
+from qlib.mg1._families import family_table, overall_evidence
 from qlib.mg1._gaps import Record, read_record, unrounded
 from qlib.mg1._hidden import record_of
 from qlib.mg1._prior import Prior, priors_of, resolve
@@ -32,7 +32,7 @@ def log_evidence(fit: Fit, *, seed: int | None = None) -> Estimate:
         return overall_evidence(fit)
     evidence = bridged(fit, priors_of(fit.info, record_of(fit).gaps.mean()), resolve_seed(seed))
     if not fit.converged:
-        warn(unmixed(fit.info["service"]))
+        warn(_unmixed(fit.info["service"]))
     return evidence
 
 
@@ -129,4 +129,9 @@ def _fit_and_weigh(
         Note(f"For {service} service: {note}", note.code, note.severity)
         for note in warnings_for(fit, priors)
     ]
-    return bridged(fit, priors, seed), doubts if fit.converged else [*doubts, unmixed(service)]
+    return bridged(fit, priors, seed), doubts if fit.converged else [*doubts, _unmixed(service)]
+
+
+def _unmixed(service: str) -> Note:
+    text = f"For {service} service: The chains have not mixed. Raise `draws`."
+    return Note(text, "not_converged")

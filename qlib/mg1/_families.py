@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,20 +13,58 @@ from qlib._core.errors import QlibError
 from qlib._core.fit import Estimate, Fit, labelled
 from qlib._core.notes import Note
 from qlib._core.tasks import map_tasks
-from qlib._queueing.laws import CODES, log_power_mean
+from qlib._inference.evidence import bridge_sampling
+from qlib._queueing.laws import CODES
 from qlib.mg1._cautions import refuse_impossible, warnings_for
+from qlib.mg1._exact.posterior import ExactChain
 from qlib.mg1._gaps import Record
-from qlib.mg1._hidden import points_of
 from qlib.mg1._prior import Marginal, Prior, resolve
-from qlib.mg1._sampling import assemble, bridged, by_likelihood
+from qlib.mg1._sampling import assemble, converged_run, tuned_chain
 
-# A family gets a full run only if a short one puts it within this much log evidence of the best.
-_CONTENDING, _PILOT_DRAWS, _PILOT_POINTS = 8.0, 300, 150
+# Every family gets a first run. Those within `_CONTENDING` of the best log evidence get a second.
+_FIRST_DRAWS, _MORE_DRAWS, _CONTENDING = 200, 1000, 5.0
+# A run that moved too seldom to give the evidence is doubled, up to this many times.
+_MOST_TRIES = 6
 # A family that is wrong for a long record is also very slow on it, so it must first come within
-# this much of the best on the record's first gaps.
+# `_HOPELESS` of the best on the record's first gaps.
 _LONG_RECORD, _FIRST_GAPS, _HOPELESS = 2000, 1000, 20.0
-# Below this probability, a family supplies too few draws for its chains to need lengthening.
-_MINOR, _MINOR_DRAWS = 0.02, 300
+_STATS = ("family", "law_first", "law_second", "log_likelihood")
+
+
+class _Weighing(NamedTuple):
+    """One family's tuned chain, its draws so far, and the evidence that they give."""
+
+    chain: ExactChain
+    positions: np.ndarray
+    evidence: Estimate
+
+
+class AveragedChain:
+    """A `Chain` that picks a family by its probability for each draw, and advances that family."""
+
+    def __init__(
+        self, tuned: dict[int, ExactChain], chances: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """`tuned` has each family's chain by the number that its draws will carry as "family"."""
+        self.rng, self.edges = rng, np.cumsum(chances / chances.sum())[:-1]
+        self.chains = {index: chain.sibling(rng.spawn(1)[0]) for index, chain in tuned.items()}
+
+    def warm_up(self) -> None:
+        """Burn each family's chain in."""
+        for chain in self.chains.values():
+            chain.warm_up()
+
+    def advance(self, steps: int) -> dict[str, np.ndarray]:
+        """The next draws of the variables that all families share, and of `_STATS`."""
+        picked = np.searchsorted(self.edges, self.rng.random(steps), "right")
+        draws: dict[str, np.ndarray] = {}
+        for place, (index, chain) in enumerate(self.chains.items()):
+            rows = np.flatnonzero(picked == place)
+            if len(rows):
+                own = _in_shared_terms(chain.advance(len(rows)))
+                for name, values in {**own, "family": np.full(len(rows), index)}.items():
+                    draws.setdefault(name, np.empty(steps, values.dtype))[rows] = values
+        return draws
 
 
 def weighed(record: Record, prior: Prior | None, running: dict[str, Any]) -> Fit:
@@ -37,35 +75,23 @@ def weighed(record: Record, prior: Prior | None, running: dict[str, Any]) -> Fit
     and the two parameters of its `Law`.
     """
     priors, notes = _candidates(record, prior)
-    names = list(priors)
-    if len(record.gaps) > _LONG_RECORD:
-        early = _pilots(record.head(_FIRST_GAPS), priors, running)
-        priors = {name: priors[name] for name in _leaders(early, _HOPELESS)}
-    evidence = _pilots(record, priors, running)
-    fits = {}
-    for name, chance in _leaders(evidence, _CONTENDING).items():
-        draws = running["draws"] or (_MINOR_DRAWS if chance < _MINOR else None)
-        fits[name] = by_likelihood(record, name, priors[name], {**running, "draws": draws})
-        found = _evidence(fits[name], priors[name], running["seed"], None)
-        evidence[name] = found or evidence[name]
-    if any(evidence[name] is None for name in fits):
-        raise QlibError("There are too few draws to weigh the service families. Raise `draws`.")
-    known = {name: found for name, found in evidence.items() if found}
-    chances = _leaders(dict(known), math.inf)
-    for name, fit in fits.items():
-        if chances[name] > 5 * _MINOR:
-            notes += warnings_for(fit, priors[name])
-            notes += [] if fit.converged else [unmixed(name)]
-    families = {
-        name: {
-            "log_evidence": known[name].value if name in known else None,
-            "error": known[name].error if name in known else None,
-            "probability": chances.get(name, 0.0),
-        }
-        for name in names
+    found = _weighings(record, priors, running)
+    chances = special.softmax([weighing.evidence.value for weighing in found.values()])
+    families: dict[str, dict[str, Any]] = {
+        name: {"log_evidence": None, "error": None, "probability": 0.0} for name in priors
     }
-    merged = {key: law for name in priors for key, law in priors[name].items()}
-    return replace(_mixed(record, fits, families, merged, running["seed"]), notes=tuple(notes))
+    for (name, weighing), chance in zip(found.items(), chances.tolist(), strict=True):
+        families[name] = dict(zip(families[name], (*weighing.evidence, chance), strict=True))
+    tuned = {list(priors).index(name): weighing.chain for name, weighing in found.items()}
+    watch = ["arrival_rate", "service_mean", "service_cv", "load"]
+    run = converged_run(partial(AveragedChain, tuned, chances), record, watch, running)
+    stats = labelled({name: run.draws.pop(name) for name in _STATS})
+    cuts = np.max([chain.log_density.cuts for chain in tuned.values()], axis=0).tolist()
+    info = {"method": "exact", "seed": run.seed, "families": families, "cuts": cuts}
+    merged = {name: law for own in priors.values() for name, law in own.items()}
+    fit = assemble(record, "auto", merged, run.draws, info)
+    notes += warnings_for(fit, {name: law for name, law in merged.items() if name in run.draws})
+    return replace(fit, sample_stats=stats, notes=tuple(notes))
 
 
 def family_table(fit: Fit) -> pd.DataFrame:
@@ -79,13 +105,6 @@ def overall_evidence(fit: Fit) -> Estimate:
     table = family_table(fit)
     value = special.logsumexp(table["log_evidence"].dropna()) - math.log(len(table))
     return Estimate(float(value), math.sqrt(((table["probability"] * table["error"]) ** 2).sum()))
-
-
-def unmixed(service: str) -> Note:
-    """The note for one family, among several, whose chains fell short."""
-    return Note(
-        f"For {service} service: The chains have not mixed. Raise `draws`.", "not_converged"
-    )
 
 
 def _candidates(
@@ -106,76 +125,72 @@ def _candidates(
     return priors, [Note(text, "unused_prior", "info")] if deaf else []
 
 
-def _pilots(
+def _weighings(
     record: Record, priors: dict[str, dict[str, Marginal]], running: dict[str, Any]
-) -> dict[str, Estimate | None]:
-    found = map_tasks(
-        partial(_pilot, record, running["seed"]),
-        list(priors.items()),
-        label="service families",
-        progress=running["progress"],
-        executor=running["executor"],
-    )
-    return dict(zip(priors, found, strict=True))
+) -> dict[str, _Weighing]:
+    """Find each family's evidence, spending the most on those that may matter."""
+    where = {name: running[name] for name in ("progress", "executor")}
+
+    def each(function: Any, items: dict[str, Any]) -> dict[str, _Weighing]:
+        results = map_tasks(function, list(items.values()), label="service families", **where)
+        return dict(zip(items, results, strict=True))
+
+    families = {name: (name, own) for name, own in priors.items()}
+    if len(record.gaps) > _LONG_RECORD:
+        early = each(partial(_first_run, record.head(_FIRST_GAPS), running["seed"]), families)
+        families = {name: families[name] for name in _leaders(early, _HOPELESS)}
+    found = each(partial(_first_run, record, running["seed"]), families)
+    leaders = _leaders(found, _CONTENDING)
+    return found | (each(_another_run, leaders) if len(leaders) > 1 else {})
 
 
-def _pilot(record: Record, seed: int, family: tuple[str, dict[str, Marginal]]) -> Estimate | None:
-    running = {"draws": _PILOT_DRAWS, "chains": 1, "seed": seed, "progress": False}
-    fit = by_likelihood(record, *family, {**running, "executor": None})
-    return _evidence(fit, family[1], seed, _PILOT_POINTS)
+def _first_run(record: Record, seed: int, family: tuple[str, dict[str, Marginal]]) -> _Weighing:
+    chain = tuned_chain(record, *family, seed)
+    return _bridged(chain, chain.positions(_FIRST_DRAWS))
 
 
-def _evidence(fit: Fit, priors: dict[str, Marginal], seed: int, points: int | None) -> Any:
-    """The fit's evidence, or None if it has too few distinct draws to give one."""
+def _another_run(first: _Weighing) -> _Weighing:
+    return _bridged(first.chain, np.vstack([first.positions, first.chain.positions(_MORE_DRAWS)]))
+
+
+def _bridged(chain: ExactChain, positions: np.ndarray, tries: int = _MOST_TRIES) -> _Weighing:
     try:
-        found = bridged(fit, priors, seed, points)
+        evidence = bridge_sampling(chain.log_density, positions[None], chain.rng, 300)
     except QlibError:
-        return None
-    return found if np.isfinite(found).all() else None
+        if tries == 1:
+            raise QlibError(
+                f"The chain for {chain.log_density.service} service moved too seldom to give its "
+                'evidence. Name a family in place of "auto".'
+            ) from None
+        return _bridged(chain, np.vstack([positions, chain.positions(len(positions))]), tries - 1)
+    return _Weighing(chain, positions, evidence)
 
 
-def _leaders(evidence: dict[str, Estimate | None], margin: float) -> dict[str, float]:
-    """The probability of each family that may be within `margin` of the best; 1 if unknown."""
-    known = {name: found for name, found in evidence.items() if found}
-    total = special.logsumexp([-math.inf, *(found.value for found in known.values())])
+def _leaders(found: dict[str, _Weighing], margin: float) -> dict[str, _Weighing]:
+    """The families whose log evidence may be within `margin` of the best."""
+    least = max(weighing.evidence.value for weighing in found.values()) - margin
     return {
-        name: math.exp(found.value - total) if found else 1.0
-        for name, found in evidence.items()
-        if not found or found.value + 3 * found.error > total - margin
+        name: weighing
+        for name, weighing in found.items()
+        if not weighing.evidence.value + 3 * weighing.evidence.error < least
     }
 
 
-def _mixed(
-    record: Record,
-    fits: dict[str, Fit],
-    families: dict[str, dict[str, Any]],
-    priors: dict[str, Marginal],
-    seed: int,
-) -> Fit:
-    """Fill each place in each chain from the same place in that of a family picked at random."""
-    chances = np.array([families[name]["probability"] for name in fits])
-    sizes = [fit.posterior.sizes for fit in fits.values()]
-    chains, length = sizes[0]["chain"], max(size["draw"] for size in sizes)
-    rng = np.random.default_rng(seed)
-    picked = rng.choice(len(fits), (chains, length), p=chances / chances.sum())
-    draws: dict[str, np.ndarray] = {}
-    for index, (name, fit) in enumerate(fits.items()):
-        _, first, second = points_of(fit, None)[1].T[:3].reshape(3, chains, -1)
-        mean, square = (log_power_mean(CODES[name], first, second, power) for power in (1, 2))
-        own = {key: fit[key].to_numpy() for key in ("arrival_rate", "service_mean")}
-        own["service_cv"] = np.sqrt(np.maximum(np.expm1(square - 2 * mean), 0))
-        own |= {
-            key: fit[key].to_numpy() for key in ("load", "opening_queue") if key in fit.posterior
-        }
-        own |= {"law_first": first, "law_second": second}
-        own["family"] = np.full(first.shape, list(families).index(name))
-        own["log_likelihood"] = fit.sample_stats["log_likelihood"].to_numpy()
-        # A shorter run is stretched to the longest by repeating its draws.
-        places = np.arange(length) * first.shape[1] // length
-        for key, values in own.items():
-            draws[key] = np.where(picked == index, values[:, places], draws.get(key, 0))
-    stats = {key: draws.pop(key) for key in ("family", "law_first", "law_second", "log_likelihood")}
-    cuts = np.array([fit.info["cuts"] for fit in fits.values()])
-    info = {"method": "exact", "seed": seed, "families": families}
-    info["cuts"] = [float(cuts[:, 0].max()), float(cuts[:, 1].max())]
-    return replace(assemble(record, "auto", priors, draws, info), sample_stats=labelled(stats))
+def _in_shared_terms(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """One family's draws, with its own parameters replaced by the cv and those of its `Law`."""
+    mean = draws["service_mean"]
+    if "service_min" in draws:
+        first, second = draws["service_min"], draws["service_max"]
+        variation = (second - first) / math.sqrt(12) / mean
+    else:
+        # An exponential law is a gamma law of shape 1.
+        first, second = (
+            draws.get("service_shape", np.ones(len(mean))),
+            draws.get("service_scale", mean),
+        )
+        variation = draws.get("service_cv", first)
+    shared = {"arrival_rate": draws["arrival_rate"], "service_mean": mean, "service_cv": variation}
+    shared |= {
+        name: draws[name] for name in ("load", "opening_queue", "log_likelihood") if name in draws
+    }
+    return {**shared, "law_first": first, "law_second": second}

@@ -1,6 +1,8 @@
 """One family's bare fit by the exact likelihood, and its evidence."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,7 @@ import xarray as xr
 
 from qlib._core.fit import Estimate, Fit, labelled
 from qlib._core.tasks import map_tasks
-from qlib._inference.chains import run_chains
+from qlib._inference.chains import Run, run_chains
 from qlib._inference.evidence import bridge_sampling
 from qlib._queueing.laws import named
 from qlib.mg1._exact.posterior import CHEAP, LONG, ExactChain, Posterior
@@ -23,39 +25,43 @@ def by_likelihood(
     record: Record, service: str, priors: dict[str, Marginal], running: dict[str, Any]
 ) -> Fit:
     """A bare fit by Metropolis on the exact likelihood; `run_chains` takes `running`."""
-    posterior, count = Posterior(record, service, priors), len(record.gaps)
-    first, ess = (1000, 1500) if count <= CHEAP else (500, 1000) if count <= LONG else (300, 600)
-    chain = posterior.chains()(np.random.default_rng(running["seed"]))
     where = {name: running[name] for name in ("progress", "executor")}
-    (tuned,) = map_tasks(_warmed_up, [chain], label="tuning", **where)
-    run = run_chains(
-        tuned.sibling,
-        label="departures",
-        watch=[*named(service, 1.0, 1.0, 1.0), *["opening_queue"] * record.pooled],
-        ess=ess,
-        first=first,
-        **running,
-    )
+    tune = partial(tuned_chain, record, service, priors)
+    (tuned,) = map_tasks(tune, [running["seed"]], label="tuning", **where)
+    run = converged_run(tuned.sibling, record, list(named(service, 1.0, 1.0, 1.0)), running)
     stats = labelled({"log_likelihood": run.draws.pop("log_likelihood")})
-    info = {"method": "exact", "seed": run.seed, "cuts": list(posterior.cuts)}
+    info = {"method": "exact", "seed": run.seed, "cuts": list(tuned.log_density.cuts)}
     return replace(assemble(record, service, priors, run.draws, info), sample_stats=stats)
 
 
-def _warmed_up(chain: ExactChain) -> ExactChain:
+def tuned_chain(record: Record, service: str, priors: dict[str, Marginal], seed: int) -> ExactChain:
+    """A chain that has been warmed up, whose siblings will share its tuning."""
+    chain = Posterior(record, service, priors).chains()(np.random.default_rng(seed))
     chain.warm_up()
     return chain
 
 
-def bridged(
-    fit: Fit, priors: dict[str, Marginal], seed: int, points: int | None = None
-) -> Estimate:
-    """The log evidence of one family, by bridge sampling with about this many `points`."""
+def converged_run(
+    make_chain: Callable[[np.random.Generator], Any],
+    record: Record,
+    watch: list[str],
+    running: dict[str, Any],
+) -> Run[Any]:
+    """Run chains until these variables have converged; the dearer a draw, the fewer are asked."""
+    count = len(record.gaps)
+    first, ess = (1000, 1500) if count <= CHEAP else (500, 1000) if count <= LONG else (300, 600)
+    watch = [*watch, "opening_queue"] if record.pooled else watch
+    return run_chains(make_chain, label="departures", watch=watch, ess=ess, first=first, **running)
+
+
+def bridged(fit: Fit, priors: dict[str, Marginal], seed: int) -> Estimate:
+    """The log evidence of one family, by bridge sampling."""
     record = record_of(fit)
     posterior = Posterior(record, fit.info["service"], priors)
     posterior.chains()  # This settles the scales and the trimming, as it does before a fit.
     positions = posterior.pack(points_of(fit, None)[1])
     by_chain = positions.reshape(fit.posterior.sizes["chain"], fit.posterior.sizes["draw"], -1)
-    points = points or (2000 if len(record.gaps) <= CHEAP else 400)
+    points = 2000 if len(record.gaps) <= CHEAP else 400
     return bridge_sampling(posterior, by_chain, np.random.default_rng(seed), points)
 
 

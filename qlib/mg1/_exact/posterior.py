@@ -246,6 +246,10 @@ class ExactChain(Metropolis):
 
     log_density: Posterior
 
+    def positions(self, steps: int) -> np.ndarray:
+        """The next draws, on the sampler's own scales."""
+        return super().advance(steps)["position"]
+
     def advance(self, steps: int) -> dict[str, np.ndarray]:
         """The next draws."""
         draws = super().advance(steps)
