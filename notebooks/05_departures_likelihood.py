@@ -268,7 +268,7 @@ show.table(pd.DataFrame(outlook).T, 2)
 # ## A real queue
 #
 # In lesson 04, uniform service failed on a doctor's clinic. Does a better family mend it? We take
-# periods 81 to 100, which are the hardest twenty of the first 180, hide all but the departures,
+# periods 81 to 100, where the fault of this section shows plainly, hide all but the departures,
 # and ask for the mean consultation back. The first fit assumes that each period's first patient
 # leaves one other behind. The second lets the data say how many are waiting as a period opens.
 

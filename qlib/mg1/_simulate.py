@@ -60,8 +60,8 @@ def services(
     lengths = np.empty((len(points), count))
     for family in np.unique(families):
         rows = families == family
-        first, second = points[rows].T[1:3, :, None]
-        lengths[rows] = draw(Law(family, first, second), rng, (rows.sum(), count))
+        first, second = points[rows, 1:3].T.repeat(count, axis=1)
+        lengths[rows] = draw(Law(family, first, second), rng, len(first)).reshape(-1, count)
     return lengths
 
 
