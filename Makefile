@@ -49,7 +49,7 @@ notebooks: $(READY)-run ## Re-execute the notebooks from their .py sources: [ONL
 site: $(READY)-site ## Build the course, the manual and the API reference, to read offline, in site/
 	$(PY) tools/build_site.py site
 
-bench: $(READY)-test .peers/numpyro/.ready .peers/elfi/.ready ## Measure speed and memory: [ONLY=modulated]
+bench: $(READY)-test .peers/numpyro/.ready .peers/elfi/.ready .peers/prophet/.ready ## Measure speed and memory: [ONLY=modulated]
 	$(QUIET) $(PY) -m benchmarks $(ONLY)
 
 calibrate: $(READY)-run ## Simulation-based calibration of every sampler: [REPLICATES=1000]

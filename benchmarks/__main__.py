@@ -20,6 +20,7 @@ PACKAGES = (
     "discrete",
     "station",
     "network",
+    "forecast",
     "planning",
     "reports",
 )

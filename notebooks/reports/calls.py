@@ -10,6 +10,9 @@ data = None  # a log of calls, or counts per interval; None for a simulated exam
 days = 7  # how many days after the log to plan, or a list of dates
 hours = None  # opening hours such as "07:00-24:00"; None for the hours that hold the calls
 interval = None  # such as "15min"; None for 30 minutes, or a file's own if that is longer
+holidays = None  # a country or region such as "US" or "GB-WLS", or a list of dates
+events = None  # such as "mailing: 2030-01-08, 2030-02-05; sale: ...", or a CSV of date and name
+profile = None  # for daily totals: "09:00-17:00", {"09:00": 30, ...} or a file of calls by interval
 service_level = 0.8  # the share of calls to answer within the time below; None for no such target
 within = "20s"  # for a log of plain numbers, a number in the log's unit
 abandonment = None  # the largest share of callers who may hang up, such as 0.05
@@ -99,9 +102,8 @@ elif staffing:
     show.text("**No calls are expected on these days**, so they need no agents.")
 elif ahead:
     show.text(
-        "**This log gives a forecast but no staffing**, because it does not show how long calls "
-        "take. Give a `handling_time` such as 3min{other}. Expect {total} calls in these days.",
-        other="" if contents.counted else ", or set servers to the number of agents",
+        "**This log gives a forecast but no staffing.** {why} Expect {total} calls in these days.",
+        why=ahead.why_no_plan,
         total=show.interval(ahead.forecast["arrivals"].sum("time"), whole),
     )
     planning.plot_forecast(ahead.forecast)
@@ -141,15 +143,8 @@ if steady:
 
 # %% tags=["nbval-ignore-output"]
 if ahead and ahead.backtest:
-    show.text(
-        "As a test, the model was fitted without the log's last {a.held_days} days and asked to "
-        "forecast them. **Its 90% ranges held {coverage[qlib]:.0%} of the counts.** "
-        "{a.backtest_verdict} Its interval score, which charges for both width and misses, was "
-        "{interval_score[qlib]:.1f}, against {interval_score[negative binomial]:.1f} for a "
-        "negative binomial around the mean daily profile; lower is better.",
-        a=ahead,
-        **ahead.backtest.scores,
-    )
+    show.text(ahead.backtest_text)
+    ahead.backtest.plot_horizons()
     ahead.backtest.plot()
     plt.show()
 elif ahead:
@@ -169,12 +164,14 @@ show.text(analysis.limits)
 if ahead:
     surge = ahead.fit.posterior.sel(state="surge")
     show.text(
-        "The forecast has three parts: a profile for each day of the week, a level for each day, "
-        "and short surges and lulls that neither explains. Surges take up {share} of the time, "
-        "and bring {size} times the usual calls.",
+        "A day's calls are a level that drifts, times the effects of the weekday, the day of the "
+        "month, the season, and any holiday or event. A profile spreads them over the day. Short "
+        "surges that none of these explain take up {share} of the time, and bring {size} times the "
+        "usual calls.",
         share=show.interval(surge["time_share"], percent),
         size=show.interval(surge["multiplier"], "{:.2f}".format),
     )
+    planning.plot_parts(ahead.fit, ahead.open_days)
     planning.plot_profile(ahead.fit)
     plt.show()
 else:

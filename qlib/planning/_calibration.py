@@ -27,7 +27,8 @@ _DAYS = pd.bdate_range("2030-01-07", periods=9)  # the last is forecast
 _INTERVALS, _HOURS, _TYPICAL_CALLS, _DRAWS = 4, 0.5, 30.0, 100
 _REGRESSORS = Regressors.of(Calendar(), _DAYS[:-1])
 _COLUMNS = _REGRESSORS.columns(_DAYS)
-_DESIGN = make_design(np.log(_TYPICAL_CALLS), make_terms(np.ones(_INTERVALS), _HOURS), _COLUMNS)
+_TERMS = make_terms(np.ones(_INTERVALS), np.ones(_INTERVALS), _HOURS)
+_DESIGN = make_design(np.log(_TYPICAL_CALLS), _TERMS, _COLUMNS)
 _STATE_NAMES = [
     *(f"{state} spread" for state in ("ordinary", "surge", "lull")),
     *(f"{state} {part}" for state in ("surge", "lull") for part in ("size", "entry", "exit")),

@@ -99,7 +99,7 @@ class Analysis:
     def key_figures(self) -> dict[str, Any]:
         """The headline answers of every part, with their Monte Carlo errors."""
         figures: dict[str, Any] = {}
-        for part in (self.staffing, self.steady_load, self.states):
+        for part in (self.time_of_day, self.staffing, self.steady_load, self.states):
             figures |= part.key_figures() if part else {}
         return figures or {"staffing": "none"}
 
@@ -164,6 +164,9 @@ def analyse(
     days: Any = 7,
     hours: Any = None,
     interval: Any = None,
+    holidays: Any = None,
+    events: Any = None,
+    profile: Any = None,
     service_level: float | None = 0.8,
     within: Any = "20s",
     abandonment: float | None = None,
@@ -222,18 +225,28 @@ def analyse(
 
     time_of_day = staffing = steady_load = None
     if not no_profile:
-        grid = {"hours": hours, "interval": interval}
         times = _mean_times(handling_time, patience, call_by_call, contents)
-        profile = planning.fit(log, check=False, **grid, **times, **sampling)
-        time_of_day = forecast_by_time_of_day(log, profile, days_from(now, days), goal, grid, seed)
-        own = {"schedule": schedule, "dayfirst": dayfirst}
-        staffing = staff_forecast(time_of_day.forecast, goal, own, now, seed)
+        time_of_day = forecast_by_time_of_day(
+            log,
+            days_from(now, days),
+            goal,
+            grid={"hours": hours, "interval": interval},
+            calendar={"holidays": holidays, "events": events},
+            profile=profile,
+            fitting=times | sampling,
+        )
+        if not time_of_day.daily_totals:
+            own = {"schedule": schedule, "dayfirst": dayfirst}
+            staffing = staff_forecast(time_of_day.forecast, goal, own, now, seed)
     elif call_by_call is not None:
         given = handling_time is not None or patience is not None
         steady_load = staff_steady_load(call_by_call, contents, goal, unit, times_given=given)
 
     asked = {"per": per != "interval", "schedule": schedule is not None}
     asked |= {"shifts": bool(kinds), "now": now is not None, "backlog": bool(backlog)}
+    if time_of_day is None:
+        dated = {"holidays": holidays, "events": events, "profile": profile}
+        asked |= {name: given is not None for name, given in dated.items()}
     return Analysis(
         contents,
         time_of_day,

@@ -1,6 +1,6 @@
 """Does the model fit? Five checks, each ending in what it means for the plan."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -77,6 +77,8 @@ def check(
         textbook law fails and plans use a better one), "caution", "misfit" or "not tested".
     """
     fit, seed = expect(fit, "planning"), resolve_seed(seed)
+    if isinstance(target, Target):  # a plan by interval shows a law's effect, and is quick
+        target = replace(target, per="interval", floor=None)
     return _check(fit, calls_of(fit, log), _Effect(fit, target, probability, seed), seed)
 
 

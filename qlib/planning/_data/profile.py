@@ -15,7 +15,7 @@ from qlib.planning._data.counts import count_calls
 from qlib.planning._data.grid import DAY, Arrivals, Grid, choose_grid, clock_text, dated
 
 HOW_TO_GIVE = (
-    'Give a `profile` that says how a day\'s calls are spread: hours such as "09:00-17:00" for an '
+    'Give a profile that says how a day\'s calls are spread: hours such as "09:00-17:00" for an '
     'even spread, weights such as {"09:00": 30, "10:00": 50, "11:00": 20}, or a file of a few '
     "days' calls or counts by interval."
 )

@@ -16,6 +16,7 @@ from qlib.planning._forecast.states import Environment, count_law, forward_backw
 _LONGEST_STEP = 2.0  # on the log scale; scoring overshoots when a count is far above its mean
 _ENTRIES_AT_ONCE = 1_000_000
 _FIRST_SPREAD = 0.1
+_LEAST_INFORMATION = 0.3  # as a share; with less, the steps would swing to and fro
 
 
 class Normal(NamedTuple):
@@ -105,8 +106,11 @@ class Cells:
         # mean and off its mode, which matters with small counts.
         skew = (1 - mean * scatter) / (1 + mean * scatter)
         mean *= np.exp(skew * np.minimum(self.rate.variance, 1.0)[..., None] / 2)
-        damped = self.states / (1 + mean * scatter)
-        slope, information = (damped * (calls - mean)).sum(axis=2), (damped * mean).sum(axis=2)
+        slopes, informations = np.array([calls - mean, mean]) / (1 + mean * scatter)
+        slope, information = ((self.states * part).sum(axis=2) for part in (slopes, informations))
+        # A count whose state is in doubt says less: take off the missing information (Louis, 1982).
+        missing = (self.states * slopes**2).sum(axis=2) - slope**2
+        information = np.maximum(information - missing, _LEAST_INFORMATION * information)
         information = np.maximum(information, np.abs(slope) / _LONGEST_STEP) + 1e-12
         self.value, self.weight = self.rate.mean + slope / information, information * self.seen
 

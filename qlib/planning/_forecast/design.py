@@ -52,7 +52,8 @@ _MOVING = {
     "day_spread": ("wiggle", 1.0),
 }
 # How many hours a change of shape lasts: a weekday's own, and any other.
-_WEEKDAY_HOURS, _SHAPE_HOURS = 1.5, 3.0
+_WEEKDAY_HOURS, _SHAPE_HOURS = 1.5, 6.0
+_MOST_RELATIVE_CHANGE = 2.5
 _CALENDAR_TERMS = 8  # the calendar changes only the broadest terms of the shape
 
 UNUSUAL_SHARE = 0.02
@@ -69,20 +70,24 @@ class Terms(NamedTuple):
     other: np.ndarray
 
 
-def make_terms(information: np.ndarray, hours: float) -> Terms:
+def make_terms(information: np.ndarray, usual: np.ndarray, hours: float) -> Terms:
     """A constant, then ever faster waves, for intervals of this many `hours`.
 
-    They are the principal components of a random walk over the day, made orthogonal under the
-    `information` that a usual day's counts hold about each interval. So a day's counts measure
-    each term almost apart from the others. With equal information they are cosines.
+    They are the principal components of a change of shape, made orthogonal under the `information`
+    that a usual day's counts hold about each interval. So a day's counts measure each term almost
+    apart from the others. A change is relatively larger where the `usual` count is small, as at
+    the edges of the day: it is even on the scale of the count's square root.
     """
     used = np.flatnonzero(information > 0)
     share, at = information[used] / information.sum(), hours * used
     apart = np.abs(np.subtract.outer(at, at))
-    centred = np.eye(len(used)) - share  # takes away a curve's weighted mean
-    root = np.sqrt(share)[:, None] * centred
-    walk = -apart / 2  # a random walk's covariance, once centred
-    waves = np.linalg.eigh(root @ walk @ root.T)[1][:, :0:-1]
+    size = np.minimum(np.sqrt(usual[used].mean() / usual[used]), _MOST_RELATIVE_CHANGE)
+    weekday, other = (
+        np.outer(size, size) * np.exp(-apart / length) for length in (_WEEKDAY_HOURS, _SHAPE_HOURS)
+    )
+    walk = -apart / 2  # the profile is a random walk, and this is its covariance once centred
+    root = np.sqrt(share)[:, None] * (np.eye(len(used)) - share)  # centres a curve, and weighs it
+    waves = np.linalg.eigh(root @ other @ root.T)[1][:, :0:-1]
     waves *= np.where(waves[0] < 0, -1, 1)
     basis = np.zeros((len(information), len(used)))
     basis[used] = np.column_stack([np.ones(len(used)), waves / np.sqrt(share)[:, None]])
@@ -91,8 +96,7 @@ def make_terms(information: np.ndarray, hours: float) -> Terms:
     def variances(covariance: np.ndarray) -> np.ndarray:
         return np.r_[0.0, ((measure @ covariance) * measure).sum(axis=1)]
 
-    lasting = (np.exp(-apart / length) for length in (_WEEKDAY_HOURS, _SHAPE_HOURS))
-    return Terms(basis, variances(walk), *map(variances, lasting))
+    return Terms(basis, *map(variances, (walk, weekday, other)))
 
 
 class Design(NamedTuple):

@@ -136,7 +136,7 @@ def _field(counts: Counts, grid: Grid, columns: list[Column], states: int) -> Fi
     usual, hours = usual_counts(counts) + 0.5 / len(counts.days), grid.step / 3600
     information = modelled * first_information(usual) * counts.exposure.mean(axis=0)
     centre = float(np.average(np.log(usual), weights=information))
-    design = make_design(centre, make_terms(information, hours), columns)
+    design = make_design(centre, make_terms(information, usual, hours), columns)
     numbers = (counts.days - counts.days[0]).days.to_numpy()
     cells = Cells(design, counts.calls, counts.exposure)
     return Field(cells, table(columns), numbers, state_priors(hours, states))

@@ -116,9 +116,8 @@ class Field:
     def move_to(self, positions: np.ndarray) -> None:
         """Settle the rates at the posterior mean of the variances, given draws (draw, entry)."""
         self.position = positions.mean(axis=0)
-        self.position[: len(SPREADS)] = (
-            np.log(np.exp(2 * positions).mean(axis=0))[: len(SPREADS)] / 2
-        )
+        sds = len(SPREADS) + len(Environment.at(self.position[len(SPREADS) :]).interval_spread)
+        self.position[:sds] = np.log(np.exp(2 * positions[:, :sds]).mean(axis=0)) / 2
         for _ in range(_SWEEPS + 1):
             self.sweep()
 

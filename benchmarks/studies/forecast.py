@@ -1,0 +1,83 @@
+"""The tables of docs/forecast.md: `python -m benchmarks.studies.forecast [STUDY ...]`."""
+
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import qlib
+from benchmarks.forecast import SERIES, backtest_of, log_of
+from qlib import planning
+from qlib.planning._checks.rolling import LEVELS, pinball
+
+
+def backtests() -> None:
+    """Rolling backtests on the public series."""
+    print("| Series | Days ahead | Intervals: score | Cover | Daily totals: score | Cover | Bias |")
+    print("|---" * 7 + "|")
+    for name, series in SERIES.items():
+        later = range(2, series.horizon + 1)
+        for label, horizons in (("1", [1]), ("2" if len(later) == 1 else f"2-{later[-1]}", later)):
+            scores = backtest_of(name).summary(list(horizons)).xs("qlib", level="forecaster")
+            cells = [
+                f"{scores['relative_loss'][scale]:.3f} | {scores['coverage'][scale]:.1%}"
+                for scale in ("interval", "day")
+            ]
+            print(f"| {name} | {label} | {' | '.join(cells)} | {scores['bias']['day']:+.1%} |")
+
+
+def mornings() -> None:
+    """The US bank from 10:00 on, forecast the night before and after seeing the morning."""
+    log, fit, losses = log_of("us-bank"), backtest_of("us-bank").fit, np.zeros(2)
+    for day in backtest_of("us-bank").origins["day"].unique():
+        today, ten = log[log["arrival"].dt.normalize() == day], day + pd.Timedelta("10h")
+        calls = today.groupby(today["arrival"].dt.floor("30min"))["count"].sum()
+        for index, known in enumerate([fit, planning.update(fit, today, until=ten)]):
+            rest = planning.forecast(known, [day], seed=1)["arrivals"].sel(time=slice(ten, None))
+            seen = calls[rest["time"].to_numpy()].to_numpy()
+            losses[index] += pinball(seen, np.quantile(rest, LEVELS, axis=0)).sum()
+        fit = planning.update(fit, today)
+    print(f"\nSeeing the morning cuts the afternoon's loss by {1 - losses[1] / losses[0]:.1%}.")
+
+
+def seasons(centres: int = 20) -> None:
+    """The next two months' total at simulated centres whose calls triple in a spring peak."""
+    days, inside, widths = pd.bdate_range("2030-01-01", "2033-04-30"), [], []
+    peak = 1 + 2 * np.exp(-0.5 * ((days.day_of_year - 100) / 20) ** 2)
+    for seed in range(centres):
+        rng = np.random.default_rng(seed)
+        years = rng.lognormal(0.05 * np.arange(4), 0.05)[days.year - days.year[0]]
+        counts = rng.poisson(200 * peak * years * rng.lognormal(0, 0.1, len(days)))
+        log, past = pd.DataFrame({"arrival": days, "count": counts}), days < "2033-03-01"
+        ahead = planning.forecast(log[past], days[~past], seed=seed, progress=False)
+        low, high = ahead["arrivals"].sum("time").quantile([0.05, 0.95]) / counts[~past].sum()
+        inside.append(low <= 1 <= high)
+        widths.append((high - low) / 2)
+    print(
+        f"\nSeasonal totals: {sum(map(bool, inside))} of {centres} within ±{np.mean(widths):.0%}."
+    )
+
+
+def false_alarms(centres: int = 30) -> None:
+    """How often a default fit to a simulated centre gets a misfit, or fails to converge."""
+    misfits = unconverged = 0
+    for seed in range(centres):
+        size, days = (0.3, 1, 4)[seed % 3], pd.bdate_range("2030-01-07", periods=5 + seed)
+        times = {"handling_time": "3min", "patience": "5min", "day_spread": 0.1, "surge": 1.5}
+        calls = size * np.array([20, 35, 50, 60, 45, 40, 55, 30])
+        centre = planning.scenario(calls, days, "09:00-13:00", **times, draws=1, seed=seed)
+        log = planning.simulate(centre, int(2 + 4 * size), seed=seed)
+        fit = planning.fit(log, seed=seed, progress=False)
+        misfits += any(note.severity == "misfit" for note in fit.notes)
+        unconverged += any(note.code == "not_converged" for note in fit.notes)
+    print(
+        f"\nOf {centres} simulated centres, {misfits} got a misfit; {unconverged} did not converge."
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", qlib.QlibWarning)
+    for study in (backtests, mornings, seasons, false_alarms):
+        if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            study()
