@@ -5,11 +5,14 @@
 # two things: a forecast of the calls, and a model of what the queue does with them. We test each on
 # days that the fit never saw.
 #
-# **The data** is January 1999 at the telephone centre of "Anonymous Bank" in Israel, prepared by
-# Ilan Guedj and Avishai Mandelbaum at the Technion. It is free to use; they ask to be acknowledged
-# and told of its use. It is not part of this repository. The Technion has published the twelve
-# months of 1999 at `ie.technion.ac.il/serveng/callcenterdata`. To run this notebook, save a month
-# as `bank/january.txt` in a folder, and set the environment variable `QLIB_DATA` to that folder.
+# **You need** [lesson 11](11_staffing.ipynb); [lesson 15](15_forecast.ipynb) builds the forecast.
+# **You will learn** how to test a forecast without flattering it, how to read the number of agents
+# from a log, and how to replay real calls against a plan.
+#
+# **The data** is January 1999 at the telephone centre of "Anonymous Bank" in Israel. It is not part
+# of this repository, and is downloaded once. For another month, put its file in the folder that the
+# environment variable `QLIB_DATA` names. The lesson holds for any month, and for any `hours` that
+# span two hours or more of the working day.
 
 # %% tags=["parameters"]
 month = "bank/january.txt"  # within the folder QLIB_DATA; other months have the same layout
@@ -28,9 +31,11 @@ import qlib
 from qlib import planning, plots, show
 
 plots.use_style()
-if "QLIB_DATA" not in os.environ:
-    raise qlib.QlibError("Set QLIB_DATA to the folder of public data, as docs/data.md describes.")
-everything = qlib.read_log(Path(os.environ["QLIB_DATA"], month))
+show.credit("bank")
+if month == "bank/january.txt":
+    everything = qlib.datasets.load("bank")
+else:
+    everything = qlib.read_log(Path(os.environ.get("QLIB_DATA", ""), month))
 
 # %% [markdown]
 # ## The log
@@ -64,8 +69,8 @@ plt.show()
 # %% [markdown]
 # ## Test 1: the forecast
 #
-# `backtest` fits the earlier days and forecasts all the later ones at once, with no updating. Two
-# rivals put a range around the earlier days' mean profile: Poisson, which is what a calculator
+# `backtest` first fits the earlier days and forecasts all the later ones at once, with no updating.
+# Two rivals put a range around the earlier days' mean profile: Poisson, which is what a calculator
 # assumes, and a negative binomial with a fitted spread.
 #
 # A 90% range from $l$ to $u$ should cover about 90% of the counts, but any range can if it is wide
@@ -85,7 +90,7 @@ show.text(
 )
 
 # %% [markdown]
-# Misses on one side mean that the level moved further than the earlier days suggested. The
+# If the misses lie on one side, the level moved further than the earlier days suggested. The
 # ranges widen with the horizon to allow for some such drift. Here is what the fit made
 # of the earlier days. Its hidden states mark single surges and outages, and leave the shape of the
 # day to the profile.
@@ -95,18 +100,30 @@ planning.plot_profile(trial.fit)
 plt.show()
 
 # %% [markdown]
-# One split is one experiment, and all its half hours share a few day levels. So we repeat it from
-# other starting points, each time forecasting the next five working days.
+# A *split* is a choice of where the past ends. One split is one experiment, and all its half hours
+# share a few day levels, so it can be lucky. A fair test uses every split. `backtest` also does
+# that: it takes in one day at a time, and after each it forecasts the next five working days. We
+# start once a third of the days have been seen.
+#
+# These forecasts are scored by the *pinball loss*, which extends the interval score to nineteen
+# quantiles. It is given as a share of the loss of a plain rival, which takes the earlier counts of
+# the same weekday and time as they are. Under 1 is better.
 
 # %% tags=["nbval-ignore-output"]
-rows = {}
-for fitted in range(8, len(days) - 4, 3):
-    part = log[day <= days[fitted + 4]]
-    latest = planning.backtest(part, 5, hours=hours, seed=seed)
-    rows[fitted] = latest.scores[["coverage", "interval_score"]].drop("Poisson").stack()
-splits = pd.DataFrame(rows).T.rename_axis("days fitted")
-splits.loc["mean"] = splits.mean()
-show.table(splits)
+every = planning.backtest(log, len(days) - len(days) // 3, hours=hours, refit=len(days), seed=seed)
+by_interval = every.origins.query("scale == 'interval'")
+ours = by_interval.query("forecaster == 'qlib'").groupby("origin").sum(numeric_only=True)
+rival = by_interval.query("forecaster == 'same weekday'").groupby("origin")["loss"].sum()
+splits = pd.DataFrame(
+    {
+        "coverage": ours["inside"] / ours["counts"],
+        "loss over the rival's": ours["loss"] / rival,
+        "forecast over calls": ours["forecast"] / ours["calls"],
+    }
+)
+show.table(splits.round(2).set_axis(splits.index.strftime("%a %d %b").rename("last day seen")))
+every.plot_horizons()
+plt.show()
 
 # %% [markdown]
 # ## Test 2: the queue
@@ -143,6 +160,10 @@ for name, options in replays.items():
 queue = pd.DataFrame(rows, ["hang up (%)", "mean wait (s)"]).T
 ratios = (queue / queue.loc["the log"]).set_axis(["hang-ups over log's", "wait over log's"], axis=1)
 show.table(queue.join(ratios))
+show.verify(
+    queue["mean wait (s)"]["agents seen"] < queue["mean wait (s)"]["the log"],
+    "In this run the agents seen do not promise better service than callers got, as said below.",
+)
 
 # %% [markdown]
 # Counting every agent seen promises far better service than callers got. That is one
@@ -153,20 +174,33 @@ show.table(queue.join(ratios))
 #
 # ## The verdict
 #
-# We ask that the 90% ranges cover 85% to 96% of the counts, that they score better than the
-# negative binomial's, and that the replay comes within a quarter of the log.
+# The verdict pools every split, good and bad. We ask that the 90% ranges cover 85% to 95% of the
+# counts, that the forecast beats the plain rival, and that a replay of all the days tested comes
+# within a quarter of the log.
 
-# %%
-ours, rival = trial.scores.loc["qlib"], trial.scores.loc["negative binomial"]
+# %% tags=["nbval-ignore-output"]
+pooled, replayed = every.summary().loc["interval", "qlib"], every.replay["ratio"]
 verdict = {
-    "the chains converged": trial.fit.converged,
-    "coverage from 85% to 96%": 0.85 <= ours["coverage"] <= 0.96,
-    "a better interval score": ours["interval_score"] < rival["interval_score"],
-    "hang-ups within a quarter": abs(trial.replay["ratio"]["abandonment"] - 1) <= 0.25,
-    "mean wait within a quarter": abs(trial.replay["ratio"]["mean_wait_seconds"] - 1) <= 0.25,
+    "The chains converged": trial.fit.converged and every.fit.converged,
+    f"Coverage is from 85% to 95% ({pooled.coverage:.0%})": 0.85 <= pooled.coverage <= 0.95,
+    f"The loss is below the rival's ({pooled.relative_loss:.2f} of it)": pooled.relative_loss < 1,
+    f"Hang-ups are within a quarter ({replayed.iloc[0]:.2f})": abs(replayed.iloc[0] - 1) <= 0.25,
+    f"The mean wait is within a quarter ({replayed.iloc[1]:.2f})": abs(replayed.iloc[1] - 1)
+    <= 0.25,
 }
 for claim, holds in verdict.items():
-    print(f"{claim}: {'yes' if holds else 'no'}")
+    show.text("{claim}: **{answer}**.", claim=claim, answer="yes" if holds else "no")
+show.text(
+    "Single splits covered from {low:.0%} to {high:.0%}, and beat the rival in {wins} of {count}. On "
+    "average the forecast ran {size:.0%} too {way}.",
+    low=splits["coverage"].min(),
+    high=splits["coverage"].max(),
+    wins=int((splits["loss over the rival's"] < 1).sum()),
+    count=len(splits),
+    size=abs(pooled.bias),
+    way="high" if pooled.bias > 0 else "low",
+)
+show.verify(all(verdict.values()), "On this month and these hours, not every test was passed.")
 
 # %% [markdown]
 # ## Does the model fit?
@@ -202,8 +236,16 @@ plt.show()
 #
 # ## Exercises
 #
-# **1. What would the plan have done with the calls that really came?** Replay the test days under
-# each schedule.
+# 1. **Code.** What would the plan have done with the calls that really came? Replay the test days
+#    under our plan and under the two calculators'.
+# 2. **Predict.** Will the range for the last day's total be narrower or wider if the fit is first
+#    updated with all the days before it? Check with `planning.update`.
+# 3. **Derive.** If each count fell inside its range independently with chance 0.9, how far would
+#    the coverage of 170 counts stray? Why do the splits above stray further?
+#
+# ## Solutions
+#
+# **1.** `replay` takes any schedule in place of the agents that were there.
 
 # %% tags=["nbval-ignore-output"]
 rows = {"the log": (able.sum() / 2, *queue.loc["the log"])}
@@ -217,20 +259,45 @@ show.table(pd.DataFrame(rows, ["agent-hours", *queue.columns]).T)
 # A plan pays for the busy days that might have come. When the days turn out quieter than forecast,
 # even the calculators do well, and the extra hours were insurance.
 #
-# **2. How much does fresh data help?** Forecast the last day's total from the fit at the cut, and
-# from that of the latest split above.
+# **2.** Narrower, as a rule. The level is the largest doubt, and the latest days say most about it.
+# So it pays to update before each plan.
 
 # %% tags=["nbval-ignore-output"]
-fresh = planning.forecast(latest.fit, days[-1:], seed=seed)
-for label, forecast in [("at the cut", ahead), ("from the latest split", fresh)]:
-    total = forecast["arrivals"].where(forecast["day"] == days[-1]).sum("time")
-    print(f"{label}: {total.quantile(0.05):,.0f} to {total.quantile(0.95):,.0f} calls")
-print(f"what came: {counts.iloc[-1].sum():,}")
+updated = planning.update(trial.fit, log[day < days[-1]])
+last_day = {}
+for label, fit in [("at the cut", trial.fit), ("after updating", updated)]:
+    total = planning.forecast(fit, days[-1:], seed=seed)["arrivals"].sum("time")
+    show.text("Forecast {label}: {total} calls.", label=label, total=show.interval(total))
+    last_day[f"last day's calls, {label}"] = total
+came = trial.intervals.groupby("day")["calls"].sum().iloc[-1]
+show.text("What came: {came:,.0f}.", came=came)
 
 # %% [markdown]
-# The level is the largest doubt, and the latest days say most about it, so it pays to fit again
-# before each plan.
+# **3.** The standard deviation would be $\sqrt{0.9 \times 0.1 / 170}$, about 2 points. But the counts
+# of one day share its level, and when that is misjudged they miss together. A split of five days is
+# closer to five trials than to 170.
 #
+# ## Key figures
+#
+# The error of a pooled score comes from the forecasts' draws, so we estimate it by making them again.
+
+# %% tags=["nbval-ignore-output"]
+again = planning.backtest(
+    log, len(days) - len(days) // 3, hours=hours, refit=len(days), seed=seed + 1
+)
+both = pd.DataFrame([pooled, again.summary().loc["interval", "qlib"]])
+errors = np.maximum(both.std(), 0.002)  # two runs can agree by luck
+show.key_figures(
+    {
+        "coverage, every split": qlib.Estimate(pooled.coverage, errors.coverage),
+        "loss over the rival's": qlib.Estimate(pooled.relative_loss, errors.relative_loss),
+        "mean handling time (s)": 60 / trial.fit["service_rate"],
+        "mean patience (s)": 60 / trial.fit["abandonment_rate"],
+        **last_day,
+    }
+)
+
+# %% [markdown]
 # ## References
 #
 # - Guedj, I. and Mandelbaum, A. "Anonymous Bank" call-centre data, Technion.

@@ -16,7 +16,10 @@ LARGE_COUNT = 100
 
 def frame(times: pd.DatetimeIndex) -> pd.DataFrame:
     table = pd.DataFrame({"ds": times, "month_turn": 1.0 * ((times.day <= 3) | (times.day >= 30))})
-    return table.assign(**{f"on_{day}": times.day_of_week == day for day in range(7)})
+    for day in range(7):
+        table[f"on_{day}"] = times.day_of_week == day
+        table[f"level_{day}"] = 1.0 * table[f"on_{day}"]
+    return table
 
 
 def forecast(seen: pd.Series, ahead: pd.DatetimeIndex, holidays: pd.DataFrame) -> np.ndarray:
@@ -35,7 +38,7 @@ def forecast(seen: pd.Series, ahead: pd.DatetimeIndex, holidays: pd.DataFrame) -
     table = frame(times).assign(y=(np.log(seen + 1) if large else np.sqrt(seen)).to_numpy())
     for day in times.day_of_week.unique():
         model.add_seasonality(f"day_{day}", 1, 4, prior_scale=0.02, condition_name=f"on_{day}")
-        model.add_regressor(f"on_{day}", standardize=False)
+        model.add_regressor(f"level_{day}", standardize=False)
     if span > 56:
         model.add_seasonality("monthly", 30.44, 2, prior_scale=0.02)
         model.add_regressor("month_turn", prior_scale=0.02)

@@ -8,6 +8,7 @@ import pytest
 import qlib
 from qlib import planning
 from qlib._time.calendar import Calendar
+from qlib.analyses import calls
 from tests.planning.centres import DAYS, HOURS, PROFILE, centre, counts_of, quick_fit
 
 YEARS = pd.date_range("2030-01-01", "2033-07-31")
@@ -135,3 +136,13 @@ def test_events_may_be_written_in_many_ways(events):
 def test_bad_holidays_name_the_cure(holidays, message):
     with pytest.raises(qlib.QlibError, match=message):
         Calendar.of(holidays)
+
+
+def test_the_report_asks_for_a_profile_and_takes_one():
+    log = pd.DataFrame({"arrival": DAYS[:5], "count": [300, 320, 290, 310, 305]})
+    options = {"days": ["2030-01-14"], "handling_time": "3min", "holidays": "US"}
+    bare = calls.analyse(log, **options)
+    assert bare.staffing is None
+    assert "Give a profile" in bare.time_of_day.why_no_plan
+    planned = calls.analyse(log, profile="09:00-11:00", interval="1h", **options)
+    assert (planned.staffing.plan["agents"] > 0).sum() == 2

@@ -129,3 +129,9 @@ def test_counts_of_several_queues_are_pooled_and_weigh_only_answered_calls(count
     assert fit.data["calls"].sum() == 2 * counts["count"].sum()
     assert 60 / fit["service_rate"].mean() == pytest.approx(200, rel=0.01)
     assert {"queues_pooled", "no_patience"} <= {note.code for note in fit.notes}
+
+
+def test_a_morning_with_no_calls_yet_does_not_lose_the_day(counts, fit):
+    today = counts[counts["arrival"].dt.normalize() == TODAY]
+    early = planning.update(fit, today[:1].assign(count=0))
+    assert planning.update(early, today[1:]).data["calls"][-1].sum() == today["count"][1:].sum()

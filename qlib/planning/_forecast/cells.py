@@ -15,8 +15,8 @@ from qlib.planning._forecast.states import Environment, count_law, forward_backw
 
 _LONGEST_STEP = 2.0  # on the log scale; scoring overshoots when a count is far above its mean
 _ENTRIES_AT_ONCE = 1_000_000
-_FIRST_SPREAD = 0.1
-_LEAST_INFORMATION = 0.3  # as a share; with less, the steps would swing to and fro
+_FIRST_SPREAD, _SCORING_STEPS = 0.1, 2
+_LEAST_INFORMATION = 0.05  # as a share; a measurement cannot have a negative precision
 
 
 class Normal(NamedTuple):
@@ -100,19 +100,35 @@ class Cells:
             self.states = forward_backward(logs, world.time_share, world.transition)[0]
         else:
             self.states = np.eye(len(world.multiplier))[np.zeros(self.calls.shape, int)]
-        scatter = world.interval_spread**2
-        mean = np.exp(self.rate.mean + self.offset)[..., None] * world.multiplier
-        # Averaging the slope over the doubt in the rate keeps the estimate at the posterior's
-        # mean and off its mode, which matters with small counts.
-        skew = (1 - mean * scatter) / (1 + mean * scatter)
-        mean *= np.exp(skew * np.minimum(self.rate.variance, 1.0)[..., None] / 2)
-        slopes, informations = np.array([calls - mean, mean]) / (1 + mean * scatter)
-        slope, information = ((self.states * part).sum(axis=2) for part in (slopes, informations))
-        # A count whose state is in doubt says less: take off the missing information (Louis, 1982).
+        slopes, bends = self._evidence_by_state(world)
+        slope, bend = ((self.states * part).sum(axis=2) for part in (slopes, bends))
+        # A count whose state is in doubt says less: take off the missing information.
         missing = (self.states * slopes**2).sum(axis=2) - slope**2
-        information = np.maximum(information - missing, _LEAST_INFORMATION * information)
-        information = np.maximum(information, np.abs(slope) / _LONGEST_STEP) + 1e-12
-        self.value, self.weight = self.rate.mean + slope / information, information * self.seen
+        bend = np.maximum(bend - missing, _LEAST_INFORMATION * bend)
+        self.value = self.unseen.mean + slope / bend
+        self.weight = self.seen * bend / (1 - bend * self.unseen.variance)
+
+    def _evidence_by_state(self, world: Environment) -> tuple[np.ndarray, np.ndarray]:
+        """The slope, and minus the curvature, of each count's log chance in its `unseen` mean.
+
+        Each state has its own estimate of the rate, found by steps of Fisher scoring.
+        """
+        calls, offset = self.calls[..., None], self.offset[..., None]
+        centre, doubt = (part[..., None] for part in self.unseen)
+        rate, variance = (part[..., None] for part in self.rate)
+        scatter = world.interval_spread**2
+        for _ in range(_SCORING_STEPS):
+            mean = np.exp(rate + offset) * world.multiplier
+            # Averaging the slope over the doubt in the rate keeps the estimate at the posterior's
+            # mean and off its mode, which matters with small counts.
+            skew = (1 - mean * scatter) / (1 + mean * scatter)
+            mean *= np.exp(skew * np.minimum(variance, 1.0) / 2)
+            slope, information = np.array([calls - mean, mean]) / (1 + mean * scatter)
+            information = np.maximum(information, np.abs(slope) / _LONGEST_STEP) + 1e-12
+            bend = 1 / (doubt + 1 / information)
+            pull = bend * (rate + slope / information - centre)
+            rate, variance = centre + doubt * pull, doubt * (1 - doubt * bend)
+        return pull, bend
 
 
 def first_information(calls: np.ndarray) -> np.ndarray:

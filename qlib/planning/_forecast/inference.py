@@ -50,7 +50,7 @@ class Field:
         self.priors = np.vstack([[(np.log(m), sd) for m, sd in SPREADS.values()], state_priors])
         self.position = self.priors[:, 0].copy()
         self.measured, self.unusual = cells.rough_terms(), np.zeros(len(x))
-        self.change = np.inf
+        self.change, self.sweeps = np.inf, 0
         # The unknowns of each term, less the effects that it lacks or that no day shows.
         self.active = self.design.weights.any(axis=2)
         self.active[:, : x.shape[1]] &= x.any(axis=0)
@@ -92,16 +92,19 @@ class Field:
         usual = variance[:, 0] + self.measured.variance[:, 0]
         self.unusual = unusual_days(error[:, 0], usual, float(unusual_variance(self.spreads)))[1]
         variance[:, 0] += self.unusual
-        cells, before = self.cells, getattr(self.cells, "rate", None)
+        cells, before = self.cells, self.cells.rate if self.sweeps else None
         self.measured = cells.measure_terms(Normal(self.measured.mean - error, variance))
-        cells.measure_rates(Environment.at(self.position[len(SPREADS) :]))
+        # The rough start misses many counts, which must not be taken for surges and lulls.
+        self.sweeps += 1
+        world = Environment.at(self.position[len(SPREADS) :])
+        cells.measure_rates(world, episodes=self.sweeps > _SWEEPS)
         if before is not None:
             moved = (cells.rate.mean - before.mean)[cells.seen] ** 2
             self.change = float(np.sqrt(np.mean(moved / cells.rate.variance[cells.seen])))
 
     def settle(self) -> None:
         """Alternate sweeps with steps towards the likeliest position, until the rates stay put."""
-        for _ in range(2 * _SWEEPS):
+        for _ in range(3 * _SWEEPS):
             self.sweep()
         for _ in range(_MOST_ROUNDS):
             for group in self.groups():

@@ -85,6 +85,7 @@ def plot_parts(fit: Fit, days: Any = 7, *, history: int | None = None) -> Figure
     _days_ahead(axes["A"], (ahead if len(ahead) else past[-WEEKDAYS:])[:_MOST_BARS])
     week = table.groupby(table.index.day_of_week)["week"].median() - 1
     axes["W"].bar([calendar.day_abbr[day][:2] for day in week.index], week, color=BLUE)
+    axes["W"].tick_params(axis="x", labelsize=7)
     axes["W"].set(title="The week", ylabel="change in calls")
 
     level = axes["L"]
@@ -113,7 +114,7 @@ def plot_parts(fit: Fit, days: Any = 7, *, history: int | None = None) -> Figure
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=8)
     for name in "AWCS":
         axes[name].axhline(0, color="black", linewidth=0.6)
-        axes[name].yaxis.set_major_formatter(PercentFormatter(1))
+        axes[name].yaxis.set_major_formatter(PercentFormatter(1, decimals=0 if name in "AW" else 1))
     return figure
 
 

@@ -21,7 +21,7 @@ from qlib.planning._forecast.design import WANDERING
 from qlib.planning._forecast.model import DaySeen, Model, day_summaries, level_parts, table
 
 _DAYS_OF_CONTEXT = 56  # how many earlier days show what is usual, when closed time is told apart
-_PASSING_NOTES = ("under_way", "nothing_new")
+_ONE_DAY = pd.Timedelta(days=1)
 
 
 def update(
@@ -44,14 +44,16 @@ def update(
     model = Model.of(expect(fit, "planning")).with_events(events)
     log, grid = dated(as_log(newer_log)), Grid(**fit.info["grid"])
     arrivals, end = _new_rows(fit, log, until)
-    notes = [note for note in fit.notes if note.code not in _PASSING_NOTES]
+    # What an update says of its own rows gives way to the next one's, or notes would pile up.
+    passing = fit.info.get("update_notes", [])
+    notes = [note for note in fit.notes if note not in passing and note.code != "nothing_new"]
     notes += misfits(log.attrs.get("notes", ()))
     for note in misfits(log.attrs.get("notes", ())):
         warn(note)
     if end <= pd.Timestamp(fit.info["until"]):
         text = f"The newer log adds nothing: the fit had already reached {end:%d %b %Y %H:%M}."
         info = {**fit.info, "regressors": model.regressors.to_json()}
-        return replace(fit, info=info, notes=(*notes, Note(text, "nothing_new", "caution")))
+        return replace(fit, info=info, notes=(*fit.notes, Note(text, "nothing_new", "caution")))
 
     counts, first, info = _all_counts(fit, model, arrivals, end, until is not None)
     model = replace(model, regressors=model.regressors.having_seen(counts.days))
@@ -74,7 +76,8 @@ def update(
             f"The log stops at {end:%H:%M on %d %b %Y}, partway through a day. For the rest of "
             "that day, forecast its date or 0 days."
         )
-        notes.append(Note(text, "under_way", "info"))
+        counts.notes.append(Note(text, "under_way", "info"))
+    info["update_notes"] = [str(note) for note in counts.notes if note not in notes]
     return replace(
         fit,
         posterior=posterior,
@@ -121,11 +124,12 @@ def _all_counts(
     last_day = max(grid.place([end - pd.Timedelta(microseconds=1)])[0][0], past[-1])
     old = Counts(past, fit.data["calls"].to_numpy(), fit.data["exposure"].to_numpy(), last_day, [])
     first = len(past) - fit.info["under_way"]
-    start = (
-        past[-1]
-        if fit.info["under_way"]
-        else pd.Timestamp(fit.info["last_day"]) + pd.Timedelta(days=1)
-    )
+    # The first day to count is the one in which the fit stopped, unless that has been taken in.
+    (start,), (opened,) = grid.place([pd.Timestamp(fit.info["until"])])
+    if fit.info["under_way"]:
+        start = past[-1]
+    else:
+        start = max(start + _ONE_DAY * int(opened >= grid.length), past[-1] + _ONE_DAY)
     new = count_on_days(
         arrivals, grid, grid.place(arrivals.times), pd.date_range(start, last_day, unit="us")
     )
