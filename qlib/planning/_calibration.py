@@ -35,13 +35,12 @@ _STATE_NAMES = [
 ]
 
 
-def _trial(rng: np.random.Generator, copies: int = 1, state_count: int = 3) -> dict[str, tuple[float, Any]]:
+def _trial(
+    rng: np.random.Generator, copies: int = 1, state_count: int = 3
+) -> dict[str, tuple[float, Any]]:
     """With several `copies` the fit takes each count that often, and is too sure of itself."""
-    x, numbers, states = (
-        table(_COLUMNS),
-        (_DAYS - _DAYS[0]).days.to_numpy(),
-        state_priors(_HOURS, state_count),
-    )
+    x, numbers = table(_COLUMNS), (_DAYS - _DAYS[0]).days.to_numpy()
+    states = state_priors(_HOURS, state_count)
     spreads = np.array([rng.lognormal(np.log(median), sd) for median, sd in SPREADS.values()])
     position = np.r_[np.log(spreads), rng.normal(*states.T)]
     sd = np.sqrt(_DESIGN.variances(spreads))
@@ -75,5 +74,5 @@ def _trial(rng: np.random.Generator, copies: int = 1, state_count: int = 3) -> d
     }
 
 
-TRIALS = {"laplace": _trial}
+TRIALS = {"laplace": _trial, "one_state": partial(_trial, state_count=1)}
 WRONG = {"counted_three_times": partial(_trial, copies=3)}
