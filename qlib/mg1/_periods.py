@@ -54,7 +54,8 @@ def split_log(
     if inferred and "period" in served and visits.groupby("stated")["window"].nunique().max() == 1:
         closures = None  # The log's own periods already had them all.
 
-    stamps, kept, opened = [], [], set()
+    stamps: list[np.ndarray] = []
+    kept, opened = [], set()
     for _, part in visits.groupby("period"):
         ends, window = part["end"].to_numpy(), part["window"].iloc[0]
         if start != "unknown" and not inferred and window not in opened:

@@ -71,7 +71,8 @@ def _likelihood(fit: Fit, record: Record, service: str) -> Posterior:
 
 def _matched(points: np.ndarray, service: str, rival: str) -> np.ndarray:
     """The fit's draws, with each law replaced by the rival's of the same mean and sd."""
-    mean, square = (log_power_mean(CODES[service], *points.T[1:3], power) for power in (1, 2))
+    first, second = points.T[1:3]
+    mean, square = (log_power_mean(CODES[service], first, second, power) for power in (1, 2))
     variation = np.sqrt(np.expm1(square - 2 * mean).clip(0.01**2, 5.0**2))
     shape, matched = np.exp(log_shapes(CODES[rival], variation)), points.copy()
     matched[:, 1], matched[:, 2] = shape, np.exp(mean - log_power_mean(CODES[rival], shape, 1.0, 1))
