@@ -15,6 +15,9 @@ from qlib.logs._parse import cells
 
 WORDS = ("served", "abandoned", "unfinished", "ignore")
 SERVED, ABANDONED, UNFINISHED, IGNORED, BLANK = range(5)
+STRANGE = -1
+# Among this many known outcomes, a single unknown one is a bad cell and not a kind of customer.
+_PLENTY = 30
 
 EVENTS = ("arrival", "start", "end", "abandoned", "ignore")
 ARRIVES, STARTS, ENDS, ABANDONS, PASSES = range(5)
@@ -59,7 +62,7 @@ def read_outcomes(
     """A code for each cell. `role` is "outcome", or the outcome that a 1 in the column stands for.
 
     `usual` holds a layout's words, which the user's overrule. An unknown word matters only in the
-    rows marked `used`.
+    rows marked `used`: there it is an error, or `STRANGE` if it is the only one among many.
     """
     values, positions = cells.distinct(cells.text(column))
     known: dict[str, int] = {}
@@ -73,7 +76,7 @@ def read_outcomes(
     codes = [BLANK if w is None else known.get(word_key(w), meaning(w)) for w in words]
     found = np.array([-1 if code is None else code for code in codes], np.int8)[positions]
     unknown = (found < 0) & used
-    if unknown.any():
+    if unknown.sum() > (used.sum() > _PLENTY):
         strange = [words[position][:40] for position in pd.unique(positions[unknown])[:8]]
         raise QlibError(
             f"Unknown outcome {', '.join(map(repr, strange))} in column {column.name!r}, first in "
@@ -81,7 +84,7 @@ def read_outcomes(
             f'unfinished or ignore, as in outcomes="{strange[0]}:served". If the column is not '
             'the outcome of a wait, give columns="outcome:none".'
         )
-    return np.where(found < 0, BLANK, found)
+    return np.where(unknown, STRANGE, np.where(found < 0, BLANK, found))
 
 
 def stated_outcomes(column: pd.Series, options: Options) -> np.ndarray:

@@ -9,6 +9,7 @@ from qlib.logs._decide.outcomes import (
     ABANDONED,
     BLANK,
     SERVED,
+    STRANGE,
     WORDS,
     read_outcomes,
     stated_outcomes,
@@ -69,6 +70,8 @@ def read_rows(
         if role in roles:
             usual = reading.layout.outcomes
             said = read_outcomes(cells[roles[role]], role, open_to_words, usual, options)
+            faults.add(said == STRANGE, "its outcome is unknown (`outcomes=` can give its meaning)")
+            said[said == STRANGE] = BLANK
             left = (outcome == SERVED) & (said == ABANDONED) & ~stated
             outcome = np.where((outcome == BLANK) | left, said, outcome)
     for role, values in lengths.items():

@@ -1,4 +1,4 @@
-"""Cells that a spreadsheet or a broken transfer has spoilt, in the columns that are read."""
+"""Cells that a spreadsheet has filled with an error, in the columns that are read."""
 
 from collections.abc import Mapping
 
@@ -9,9 +9,7 @@ import pyarrow.compute as pc
 from qlib.logs._decide.columns import GROUPS, OUTCOMES
 from qlib.logs._fold.aside import Faults
 from qlib.logs._names import STAMPS
-from qlib.logs._options import Options
 from qlib.logs._parse import cells as _cells
-from qlib.logs._parse.lines import CUT_SHORT
 
 # Such as #DIV/0!, #NAME?, #WERT!, LibreOffice's Err:502, and a column too narrow to show its value.
 _ERROR = r"^\s*(#[\pL¡¿/_0]+[!?]|#{3,}|Err:\d{3})\s*$"
@@ -19,10 +17,8 @@ _NOT_AVAILABLE = "#N/A"
 _RARE = 3
 
 
-def spoilt_cells(
-    cells: pd.DataFrame, roles: Mapping[str, str], faults: Faults, options: Options
-) -> None:
-    """Set aside the rows with an error in a column that has a role, or with half an outcome."""
+def spoilt_cells(cells: pd.DataFrame, roles: Mapping[str, str], faults: Faults) -> None:
+    """Set aside the rows with an error in a column that has a role."""
     outcome = next((roles[role] for role in OUTCOMES if role in roles), None)
     for role, name in roles.items():
         # A label that is an error is a label like any other.
@@ -42,15 +38,3 @@ def spoilt_cells(
                     f"{role} time" if role in (*STAMPS, "wait", "service") else f"column {name!r}"
                 )
                 faults.add(errors, f"the {what} cannot be read: it is a spreadsheet's error")
-    if outcome is not None and cells[outcome].dtype == _cells.TEXT and outcome == cells.columns[-1]:
-        _half_words(cells[outcome], faults, options)
-
-
-def _half_words(column: pd.Series, faults: Faults, options: Options) -> None:
-    """A line that is cut within its last cell still has every cell, and ends in "aban"."""
-    counts = column.value_counts()
-    common = [word for word in counts.index[counts > _RARE][:20] if len(word) > 3]
-    for word in counts.index[counts == 1][:20]:
-        given = word in options.outcomes or word in options.outcomes.values()
-        if word and not given and any(whole.startswith(word) for whole in common):
-            faults.add((column == word).to_numpy(bool, na_value=False), CUT_SHORT)

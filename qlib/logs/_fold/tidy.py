@@ -44,7 +44,7 @@ def tidy(table: Table, options: Options) -> pd.DataFrame:
     cells, roles = table.cells, reading.roles
     _add_labels(table, reading, options)
     faults = Faults(len(cells))
-    spoilt_cells(cells, roles, faults, options)
+    spoilt_cells(cells, roles, faults)
     fold = fold_gaps if "gap" in roles else _FOLDS[reading.row]
     folded = fold(with_blanks(cells, reading), reading, faults, options)
     line, visits, added, heads = folded
@@ -90,7 +90,7 @@ def tidy_steps(table: Table, options: Options) -> pd.DataFrame:
     cells, roles = table.cells, reading.roles
     _add_labels(table, reading, options)
     faults = Faults(len(cells))
-    spoilt_cells(cells, roles, faults, options)
+    spoilt_cells(cells, roles, faults)
     line, _, start, end, stands = find_steps(with_blanks(cells, reading), reading, faults, options)
     aside = rows_aside(table, faults, options)
     kept = np.flatnonzero(stands & faults.kept)

@@ -230,7 +230,7 @@ def _number_format(values: np.ndarray, anchor: np.ndarray, first: pd.Series, dat
     if not len(values):
         return "number"
     # A few wrong cells do not change what the column is.
-    spare = min(max(2, len(values) // 50), len(values) // 10)
+    spare = min(max(6, len(values) // 50), len(values) // 10)
     low, high = np.sort(values)[[spare, -1 - spare]]
     values = values[(values >= low) & (values <= high)]
     whole = not (values % 1).any()

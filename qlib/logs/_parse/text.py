@@ -108,6 +108,10 @@ def _as_utf8(data: bytes, file: str, options: Options) -> bytes:
                 f"{file} is not valid {encoding} throughout. Give its true encoding with "
                 "`encoding=`, or save it again as UTF-8."
             ) from error
+    text = data.decode(errors="replace")
+    if 20 * text.count("\ufffd") < len(data) - len(text):
+        # A few stray bytes among many true characters spoil only their own cells.
+        return text.encode()
     encoding = _code_page(data)
     options.note(
         f"The file is not UTF-8 and was read as {encoding}. If its labels look wrong, give "

@@ -53,6 +53,17 @@ def test_mistyped_years_in_a_shuffled_file():
     assert aside["row"].tolist() == [position + 2 for position in wrong]
 
 
+def test_a_wrong_year_in_an_event_log_costs_one_step():
+    begin = pd.Timestamp("2024-03-04 09:00")
+    rows = [
+        f"{case},{activity},{begin + pd.Timedelta(hours=case + step)}"
+        for case in range(12)
+        for step, activity in enumerate(["cut", "drill", "pack"])
+    ]
+    lines = ["case,activity,timestamp", *rows]
+    costs_one_row(lines, 9, lines[8].replace("2024", "2042"))
+
+
 def test_a_mistyped_month():
     costs_one_row(LINES, 102, LINES[101].replace("2024-03", "2024-08"))
     last = read("\n".join([*LINES[:-1], LINES[-1].replace("2024-03", "2024-08")]))
@@ -99,8 +110,7 @@ def lines_of(shape, stamp, duration):
 def test_any_bad_cell_in_any_column(form, bad):
     lines, position = lines_of(*form)
     cells = lines[position].split(",")
-    # An unknown outcome is a question for the user, unless it is plainly an error.
-    for column in range(len(cells) - (not bad.startswith("#"))):
+    for column in range(len(cells)):
         costs_one_row(lines, position + 1, ",".join([*cells[:column], bad, *cells[column + 1 :]]))
 
 
@@ -143,6 +153,22 @@ def test_not_available_is_an_error_if_rare_and_a_blank_if_common():
     costs_one_row(lines, 9, unanswered(lines[8]))
     log = read("\n".join([*lines[:50], *map(unanswered, lines[50:])]))
     assert (log["outcome"] == "abandoned").sum() == 10
+
+
+def test_a_wrong_year_among_a_few_serial_numbers():
+    lines, position = lines_of("stamps", "serial", "seconds")
+    costs_one_row(lines, position + 1, lines[position].replace("4536", "43"))
+
+
+def test_two_unknown_outcomes_are_a_question():
+    with pytest.raises(qlib.QlibError, match="Unknown outcome 'xq'"):
+        read("\n".join(LINES).replace("served", "xq", 2))
+
+
+def test_a_stray_byte_spoils_only_its_own_cell():
+    data = "".join(["arrival,end,team\n", *(f"{row},99,Café\n" for row in range(40))]).encode()
+    log = qlib.read_log(io.BytesIO(data + b"41,99,Caf\xe9\n"))
+    assert log["team"].value_counts().to_dict() == {"Café": 40, "Caf\ufffd": 1}
 
 
 def test_one_date_with_day_and_month_swapped():
