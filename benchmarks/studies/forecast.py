@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -64,7 +65,12 @@ def false_alarms(centres: int = 30) -> None:
     misfits = unconverged = 0
     for seed in range(centres):
         size, days = (0.3, 1, 4)[seed % 3], pd.bdate_range("2030-01-07", periods=5 + seed)
-        times = {"handling_time": "3min", "patience": "5min", "day_spread": 0.1, "surge": 1.5}
+        times: dict[str, Any] = {
+            "handling_time": "3min",
+            "patience": "5min",
+            "day_spread": 0.1,
+            "surge": 1.5,
+        }
         calls = size * np.array([20, 35, 50, 60, 45, 40, 55, 30])
         centre = planning.scenario(calls, days, "09:00-13:00", **times, draws=1, seed=seed)
         log = planning.simulate(centre, int(2 + 4 * size), seed=seed)

@@ -79,8 +79,8 @@ class Grid:
         passes = np.ones((len(days), self.intervals))
         if zone is None or self.step >= DAY:
             return passes
-        day = pd.Timedelta(days=1)
-        before, after = (localize(days + shift, zone) for shift in (-day, 2 * day))
+        day, local = pd.Timedelta(days=1), pd.Timestamp(0, tz=zone).tz
+        before, after = (localize(days + shift, local) for shift in (-day, 2 * day))
         for row in np.flatnonzero(after - before != 3 * day):
             minutes = pd.date_range(before[row], after[row] + day, freq="min")
             offset = np.asarray((wall_clock(minutes) - days[row]).total_seconds()) - self.opens

@@ -40,7 +40,7 @@ class Profile(NamedTuple):
             )
         if isinstance(given, str) and re.fullmatch(rf"\s*{_TIME}\s*-\s*{_TIME}\s*", given):
             grid = Grid.of(given, interval or "30min")
-            weights = np.ones(grid.intervals)
+            weights: Any = np.ones(grid.intervals)
         elif isinstance(given, Mapping | pd.Series):
             grid, weights = _by_time(dict(given.items()))
         elif isinstance(given, str | os.PathLike | pd.DataFrame):

@@ -28,6 +28,8 @@ from qlib.planning._forecast.sampling import Group, LogLikelihood, pairs_among
 from qlib.planning._forecast.states import Environment, StateLikelihood
 
 _MOST_ROUNDS, _SWEEPS = 10, 2
+# Every day has many waves, so the last two years show their spreads well; more only cost time.
+_SHAPE_DAYS = 730
 _SETTLED = 0.03  # the root mean square change in the log rates, in posterior sds
 
 
@@ -52,7 +54,7 @@ class Field:
         self.measured, self.unusual = cells.rough_terms(), np.zeros(len(x))
         self.change, self.sweeps = np.inf, 0
         # The unknowns of each term, less the effects that it lacks or that no day shows.
-        self.active = self.design.weights.any(axis=2)
+        self.active: np.ndarray = self.design.weights.sum(axis=2) > 0
         self.active[:, : x.shape[1]] &= x.any(axis=0)
 
     @property
@@ -129,25 +131,28 @@ class Field:
         shown = self.active[..., None] & (self.design.weights > 0)
         bearing = np.flatnonzero(shown.any(axis=(0, 1))[: len(SPREADS)])
         terms, of_level = np.arange(len(self.active)), bearing < len(LEVEL_SPREADS)
-        parts: list[tuple[np.ndarray, LogLikelihood]] = [
-            (entries, partial(_terms_likelihood, self.kept, self._blocks(which, entries)))
-            for which, entries in ((terms[:1], bearing[of_level]), (terms[1:], bearing[~of_level]))
-            if len(which)
-        ]
+        parts: list[tuple[np.ndarray, LogLikelihood]] = []
+        for which, entries, days in (
+            (terms[:1], bearing[of_level], slice(None)),
+            (terms[1:], bearing[~of_level], slice(-_SHAPE_DAYS, None)),
+        ):
+            if len(which):
+                blocks = self._blocks(which, entries, days)
+                parts.append((entries, partial(_terms_likelihood, self.kept[days], blocks)))
         cells = self.cells
         counts = cells.calls, cells.seen, cells.unseen.mean + cells.offset, cells.unseen.variance
         parts.append((np.arange(len(SPREADS), len(self.position)), StateLikelihood(*counts)))
         return [Group(at, self.priors[at], function, pairs_among(at)) for at, function in parts]
 
-    def _blocks(self, terms: np.ndarray, entries: np.ndarray) -> list["_Block"]:
-        """These terms, gathered by the regressors that they have."""
+    def _blocks(self, terms: np.ndarray, entries: np.ndarray, days: slice) -> list["_Block"]:
+        """These terms on these days, gathered by the regressors that they have."""
         blocks = []
         for active in np.unique(self.active[terms], axis=0):
             same = terms[(self.active[terms] == active).all(axis=1)]
             x = self.x[:, active[: -WANDERING - 1]]
             table = np.dstack([np.tile(x, (len(same), 1, 1)), self.measured.mean.T[same]])
             weights = self.design.weights[same][:, active][..., [*entries, -1]]
-            blocks.append(_Block(np.ascontiguousarray(table), self.noise[same], weights))
+            blocks.append(_Block(table[:, days].copy(), self.noise[same][:, days].copy(), weights))
         return blocks
 
     def belief(self, days: pd.DatetimeIndex) -> Belief:

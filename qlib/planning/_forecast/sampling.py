@@ -115,7 +115,8 @@ class PositionChain:
             sampler.advance(50)
 
     def advance(self, steps: int) -> Draws:
-        positions = self.rng.normal(*self.priors.T, (steps, len(self.priors)))
+        mean, sd = self.priors.T
+        positions = self.rng.normal(mean, sd, (steps, len(self.priors)))
         for group, sampler in self.samplers:
             positions[:, group.entries] = group.restored(sampler.advance(steps)["position"])
         return {"position": positions}
