@@ -31,9 +31,8 @@ def forecast(seen: pd.Series, ahead: pd.DatetimeIndex, holidays: pd.DataFrame) -
         daily_seasonality=11,
         weekly_seasonality=False,
         yearly_seasonality=6 if span > 360 else False,
-        changepoint_range=0.95,
         holidays_prior_scale=0.1,
-        growth="linear" if span > 28 else "flat",
+        growth="linear" if span > 360 else "flat",  # a short log's trend extrapolates wildly
     )
     table = frame(times).assign(y=(np.log(seen + 1) if large else np.sqrt(seen)).to_numpy())
     for day in times.day_of_week.unique():

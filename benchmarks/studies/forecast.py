@@ -60,7 +60,7 @@ def seasons(centres: int = 20) -> None:
     )
 
 
-def false_alarms(centres: int = 30) -> None:
+def false_alarms(centres: int = 15) -> None:
     """How often a default fit to a simulated centre gets a misfit, or fails to converge."""
     misfits = unconverged = 0
     for seed in range(centres):
