@@ -26,7 +26,10 @@ def check_not_legs(
     spare = [name for name in cells if name not in reading.roles.values()]
     names = [name for name in spare if {"id", "call_id", "case_id"} & {*_names.kinds(name)}]
     # Under any other heading, an identifier has many values; a server's name has few.
-    head = cells.iloc[:2000]
+    # A frame's cells may be lists, which can be counted only as text.
+    head = cells.iloc[:2000].apply(
+        lambda column: column.map(repr, na_action="ignore") if column.dtype == object else column
+    )
     others = [name for name in spare[:12] if not _names.kinds(name)]
     others = [
         name for name in others if max(8, len(head) / 6) <= head[name].nunique() < 0.98 * len(head)
