@@ -92,10 +92,12 @@ def replay() -> Table:
         fit = planning.fit(log[log["arrival"] < first], hours=_BANK_HOURS, seed=1)
         days = pd.date_range(first, "1999-01-31")[:7]
         forecast = planning.forecast(fit, days, seed=1)
-        plans = {shifts or "none": _plan(forecast, DAILY, shifts) for shifts in (None, MIXED, LONG)}
-        schedules = {f"Daily, shifts: {name}": (p["agents"], h) for name, (p, h) in plans.items()}
-        calculator = plans["none"][0]["erlang_c"]
-        schedules["Erlang C"] = calculator, calculator.sum() / 2
+        plan, paid = _plan(forecast, DAILY, MIXED)
+        schedules = {
+            "Daily target, no shifts": (plan["need"], plan["need"].sum() / 2),
+            f"Daily target, {MIXED}": (plan["agents"], paid),
+            "Erlang C": (plan["erlang_c"], plan["erlang_c"].sum() / 2),
+        }
         for name, (agents, paid) in schedules.items():
             for day in days:
                 inside = (forecast["day"] == day).to_numpy()
