@@ -108,7 +108,7 @@ def _absurd_lengths(lengths: np.ndarray, first: np.ndarray, dated: bool) -> np.n
 
 def _above_a_gap(values: np.ndarray, ratio: float, most: int, least: float = 0.0) -> np.ndarray:
     """A mask of up to `most` values, from `least` up, that are `ratio` times all the others."""
-    most = min(most, (np.count_nonzero(values) - 1) // 2)
+    most = min(most, (int(np.count_nonzero(values)) - 1) // 2)
     if most < 1:
         return np.zeros(len(values), bool)
     top = np.sort(np.partition(values, -most - 1)[-most - 1 :])

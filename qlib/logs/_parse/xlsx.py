@@ -70,7 +70,10 @@ class Xlsx:
 
     def cells(self, title: str, enough_rows: int | None = None) -> Cells:
         """A sheet's cells as a CSV would hold them; with `enough_rows`, perhaps only the first."""
-        rows, columns, kinds, texts = [], [], [], []
+        rows: list[int] = []
+        columns: list[int] = []
+        kinds: list[int] = []
+        texts: list[str] = []
         row = column = filled_rows = 0
         kind, styles = _TEXT, self._styles
 
