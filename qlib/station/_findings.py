@@ -149,7 +149,7 @@ def staffing(posterior: Posterior, typical: Station, clock: Clock) -> Finding:
 def crowding(visits: Visits, service: np.ndarray, word: str) -> Finding:
     """Whether services depend on the crowd found on arrival, as hidden waiting would make them."""
     name, code = "service and crowding", "service_depends_on_crowd"
-    known = np.isfinite(service) & _unselected(visits)
+    known = np.isfinite(service) & visits.early
     found, lengths = visits.found[known], service[known]
     low, high = np.quantile(found, [1 / 3, 2 / 3]) if len(found) else (0, 0)
     quiet, crowded = lengths[found <= low], lengths[(found >= high) & (found > low)]
@@ -175,17 +175,6 @@ def crowding(visits: Visits, service: np.ndarray, word: str) -> Finding:
             "waits then. Fit busy and quiet stretches apart."
         )
     return Finding(name, code, MISFIT, text, meaning)
-
-
-def _unselected(visits: Visits) -> np.ndarray:
-    """Those who came early enough that nearly all like them had left when the log closed.
-
-    Among later ones only the quick have finished, and they are no fair sample of services.
-    """
-    stays = visits.end - visits.arrival
-    if not visits.unfinished.any():
-        return np.ones(len(stays), bool)
-    return visits.arrival < visits.end.max() - np.quantile(stays, 0.99)
 
 
 def work(fit: Fit, visits: Visits, typical: Station, word: str) -> Finding:
@@ -222,7 +211,7 @@ def shape(fit: Fit, visits: Visits, typical: Station, service: np.ndarray) -> Fi
     advice = "Fit each kind of customer on its own."
     if fit.info["service"] != "auto":
         advice = 'Try service="auto".'
-    fair, law = service[_unselected(visits)], frozen(typical.law)
+    fair, law = service[visits.early], frozen(typical.law)
     # The fit sees no detail finer than its bins.
     tick = max(visits.tick, (GROWTH - 1) * typical.mean)
     return service_shape(fair, law, family=typical.family, advice=advice, tick=tick)

@@ -71,6 +71,7 @@ def fit(
         label="station",
         watch=["position"],
         first=500,
+        most=4000,
     )
     points, rng = run.draws["position"], np.random.default_rng([run.seed, 1])
     variables, family = unknowns(posterior, points, rng)

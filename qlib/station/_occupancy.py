@@ -13,8 +13,9 @@ from qlib._core.notes import Note, misfits, warn
 from qlib._core.tasks import checkpoint, resolve_seed
 from qlib._queueing.laws import draw
 from qlib._time.clock import Clock
-from qlib.station._answers import Station, stations
+from qlib.station._answers import Station, hidden_starts, stations
 from qlib.station._laws import draw_beyond, frozen
+from qlib.station._pace import Pace
 from qlib.station._simulate import starts
 from qlib.station._visits import Visits, visits_of
 
@@ -29,7 +30,8 @@ def occupancy(
 ) -> xr.DataArray:
     """The number present, waiting or in service, as each interval of a forecast opens.
 
-    Each draw of the forecast's arrivals is served by one posterior draw of the station. Those
+    Each draw of the forecast's arrivals is served by one posterior draw of the station. Services
+    vary with the hour of arrival, and from day to day, as far as the log shows that they do. Those
     already there at the outset are the log's own, if it shows anyone as still there. Any time
     before the forecast that the log does not cover gets arrivals like the forecast's.
 
@@ -56,6 +58,9 @@ def occupancy(
         team: np.where(np.isnan(visits.start), visits.turns(team), visits.start)[there]
         for team in teams
     }
+    service = visits.end - hidden_starts(visits, drawn[:1], rng)[0]
+    fair, dated = visits.finished & visits.early, fit.info["clock"]["origin"] is not None
+    pace = Pace.of(visits.arrival[fair] / day, service[fair]) if dated else Pace()
     present = np.empty((rows, len(opens)), int)
     for row, station in zip(range(rows), itertools.cycle(drawn)):
         checkpoint()
@@ -69,7 +74,8 @@ def occupancy(
             visits, there, begun[min(station.servers, visits.peak)], opens[0], station, rng
         )
         order = np.argsort(np.r_[came, arrival], kind="stable")
-        service = np.r_[service, draw(station.law, rng, len(arrival))][order]
+        fresh = draw(station.law, rng, len(arrival)) * pace.draw(arrival / day, rng)
+        service = np.r_[service, fresh][order]
         arrival = np.r_[came, arrival][order]
         end = np.sort(starts(arrival, service, station.servers, station.jump_share, rng) + service)
         present[row] = arrival.searchsorted(opens, "right") - end.searchsorted(opens, "right")

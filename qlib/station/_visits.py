@@ -64,6 +64,16 @@ class Visits:
         return np.cumsum(lasting) - lasting - gone
 
     @property
+    def early(self) -> np.ndarray:
+        """Who came so early that nearly all like them had left when the log closed.
+
+        Among later ones only the quick have finished, and they are no fair sample of services.
+        """
+        if not self.unfinished.any():
+            return np.ones(len(self.end), bool)
+        return self.arrival < self.end.max() - np.quantile(self.end - self.arrival, 0.99)
+
+    @property
     def peak(self) -> int:
         """The fewest servers with which nobody would have waited."""
         return int(self.found.max()) + 1

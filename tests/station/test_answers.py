@@ -5,6 +5,7 @@ from scipy import stats
 
 import qlib
 from qlib import QlibError, planning, station
+from qlib.station._pace import Pace
 from tests.station.helper import SERVICE, quick, stays
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
@@ -67,6 +68,17 @@ def test_few_servers_hold_a_queue_as_well():
     load = float(fit["service_mean"].mean()) / 2
     present = station.occupancy(fit, flat(1, "2032-01-01"), seed=1)
     assert agrees(present.mean("time"), 2 * load / (1 - load**2))
+
+
+def test_the_pace_is_found_where_there_is_one_and_not_invented():
+    rng = np.random.default_rng(1)
+    days, service = np.sort(rng.uniform(0, 100, 20_000)), SERVICE.rvs(20_000, random_state=rng)
+    steady = Pace.of(days, service)
+    assert steady.day_spread < 0.03 and steady.by_hour == pytest.approx(1, abs=0.03)
+    truth = Pace(np.repeat([1.3, 0.7], 12), 0.2)
+    found = Pace.of(days, service * truth.draw(days, rng))
+    assert found.day_spread == pytest.approx(0.2, abs=4 * 0.2 / np.sqrt(200))
+    assert found.by_hour == pytest.approx(truth.by_hour, abs=4 * 1.3 * 0.62 / np.sqrt(830))
 
 
 def test_a_forecast_that_omits_the_night_or_has_no_unit_warns():
