@@ -27,6 +27,8 @@ _OTHER_STAFFING = 0.15
 _MANY_GAVE_UP = 0.05
 # With more servers than a few, ticks of these shares of a service blur the count.
 _FEW_SERVERS, _COARSE_CAUTION, _COARSE_MISFIT = 3, 0.2, 0.5
+# Past this many arrivals at one stamp, one drawn order no longer stands for them all.
+_LARGE_TIE = 12
 # The log is cut into this many stretches, and the day into as many, to look for changes of staff.
 _PARTS = 4
 STEADY = "Fit a stretch in which staffing was steady, or one kind of customer at a time."
@@ -81,18 +83,23 @@ def order(fit: Fit, visits: Visits, typical: Station) -> Finding:
 def stamps(fit: Fit, visits: Visits, typical: Station) -> Finding:
     """Whether rounding hides the order on which the number of servers rests."""
     name, code = "time stamps", "coarse_stamps"
-    if not visits.tick:
-        return Finding(name, code, FITS, "The times are not rounded.")
     share = visits.tick / typical.mean
-    text = f"The times are rounded to {number(share, 2)} of a mean service."
+    sizes = np.unique(visits.arrival, return_counts=True)[1]
+    tied = np.average(sizes, weights=sizes)
+    text = (
+        f"The times are rounded to {number(share, 2)} of a mean service, and a customer shares "
+        f"an arrival time with {number(tied - 1, 2)} others on average."
+    )
     from_order = fit.info["servers"] is None and np.isnan(visits.start).all()
-    if share < _COARSE_CAUTION or not (from_order and _FEW_SERVERS < typical.servers < visits.peak):
+    coarse = share * (typical.servers > _FEW_SERVERS)
+    hidden = coarse > _COARSE_MISFIT or tied > _LARGE_TIE
+    if not (from_order and typical.servers < visits.peak and (hidden or coarse > _COARSE_CAUTION)):
         return Finding(name, code, ALLOWED_FOR, text)
     meaning = (
         "That hides much of the order of events, so the fit may find too few servers, and take "
         "some service for waiting. Give `servers`, or record finer times."
     )
-    return Finding(name, code, MISFIT if share > _COARSE_MISFIT else CAUTION, text, meaning)
+    return Finding(name, code, MISFIT if hidden else CAUTION, text, meaning)
 
 
 def _parts(visits: Visits, clock: Clock) -> Iterator[tuple[str, np.ndarray]]:

@@ -15,7 +15,7 @@ from qlib._queueing.laws import draw
 from qlib._time.clock import Clock
 from qlib.station._answers import Station, hidden_starts, stations
 from qlib.station._laws import draw_beyond, frozen
-from qlib.station._pace import Pace
+from qlib.station._rhythm import clock_factors, day_factors, day_spread
 from qlib.station._simulate import starts
 from qlib.station._visits import Visits, visits_of
 
@@ -23,6 +23,7 @@ from qlib.station._visits import Visits, visits_of
 _RUN_UP_COVERS = 0.999
 # The forecast's hours may leave out this share of the log's arrivals without a warning.
 _OUT_OF_HOURS = 0.05
+_REPLAYS = 20
 
 
 def occupancy(
@@ -30,10 +31,10 @@ def occupancy(
 ) -> xr.DataArray:
     """The number present, waiting or in service, as each interval of a forecast opens.
 
-    Each draw of the forecast's arrivals is served by one posterior draw of the station. Services
-    vary with the hour of arrival, and from day to day, as far as the log shows that they do. Those
-    already there at the outset are the log's own, if it shows anyone as still there. Any time
-    before the forecast that the log does not cover gets arrivals like the forecast's.
+    Each draw of the forecast's arrivals is served by one posterior draw of the station. Slow days
+    and set hours of discharge are allowed for, as far as the log shows them. Those already there
+    at the outset are the log's own, if it shows anyone as still there. Any time before the forecast
+    that the log does not cover gets arrivals like the forecast's.
 
     Args:
         forecast: From `planning.forecast` or `planning.scenario`. Nobody arrives outside its
@@ -58,9 +59,12 @@ def occupancy(
         team: np.where(np.isnan(visits.start), visits.turns(team), visits.start)[there]
         for team in teams
     }
-    service = visits.end - hidden_starts(visits, drawn[:1], rng)[0]
-    fair, dated = visits.finished & visits.early, fit.info["clock"]["origin"] is not None
-    pace = Pace.of(visits.arrival[fair] / day, service[fair]) if dated else Pace()
+    spread, by_clock = 0.0, np.ones(len(opens))
+    if fit.info["clock"]["origin"] is not None:
+        service = visits.end - hidden_starts(visits, drawn[:1], rng)[0]
+        fair = visits.finished & visits.early
+        spread = day_spread(visits.arrival[fair] // day, service[fair])
+        by_clock = clock_factors(visits, stations(fit, _REPLAYS), opens, day, rng)
     present = np.empty((rows, len(opens)), int)
     for row, station in zip(range(rows), itertools.cycle(drawn)):
         checkpoint()
@@ -74,11 +78,17 @@ def occupancy(
             visits, there, begun[min(station.servers, visits.peak)], opens[0], station, rng
         )
         order = np.argsort(np.r_[came, arrival], kind="stable")
-        fresh = draw(station.law, rng, len(arrival)) * pace.draw(arrival / day, rng)
+        fresh = draw(station.law, rng, len(arrival)) * day_factors(arrival // day, spread, rng)
         service = np.r_[service, fresh][order]
         arrival = np.r_[came, arrival][order]
-        end = np.sort(starts(arrival, service, station.servers, station.jump_share, rng) + service)
-        present[row] = arrival.searchsorted(opens, "right") - end.searchsorted(opens, "right")
+        end = starts(arrival, service, station.servers, station.jump_share, rng) + service
+        known, new = (
+            arrival[part].searchsorted(opens, "right")
+            - np.sort(end[part]).searchsorted(opens, "right")
+            for part in (order < len(came), order >= len(came))
+        )
+        # Adding a uniform number before rounding down keeps the mean.
+        present[row] = known + np.floor(by_clock * new + rng.random(len(opens)))
     coords = {"draw": np.arange(rows), "time": forecast["time"]}
     return xr.DataArray(present, coords, ("draw", "time"), "occupancy", {"units": "customers"})
 

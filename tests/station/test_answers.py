@@ -5,7 +5,7 @@ from scipy import stats
 
 import qlib
 from qlib import QlibError, planning, station
-from qlib.station._pace import Pace
+from qlib.station._rhythm import day_factors, day_spread
 from tests.station.helper import SERVICE, quick, stays
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not mixed")
@@ -70,15 +70,20 @@ def test_few_servers_hold_a_queue_as_well():
     assert agrees(present.mean("time"), 2 * load / (1 - load**2))
 
 
-def test_the_pace_is_found_where_there_is_one_and_not_invented():
+def test_slow_days_are_found_where_there_are_some_and_not_invented():
     rng = np.random.default_rng(1)
-    days, service = np.sort(rng.uniform(0, 100, 20_000)), SERVICE.rvs(20_000, random_state=rng)
-    steady = Pace.of(days, service)
-    assert steady.day_spread < 0.03 and steady.by_hour == pytest.approx(1, abs=0.03)
-    truth = Pace(np.repeat([1.3, 0.7], 12), 0.2)
-    found = Pace.of(days, service * truth.draw(days, rng))
-    assert found.day_spread == pytest.approx(0.2, abs=4 * 0.2 / np.sqrt(200))
-    assert found.by_hour == pytest.approx(truth.by_hour, abs=4 * 1.3 * 0.62 / np.sqrt(830))
+    day, service = rng.integers(100, size=20_000), SERVICE.rvs(20_000, random_state=rng)
+    assert day_spread(day, service) < 0.03
+    found = day_spread(day, service * day_factors(day, 0.2, rng))
+    assert found == pytest.approx(0.2, abs=4 * 0.2 / np.sqrt(200))
+
+
+def test_a_ward_that_discharges_at_noon_is_fullest_just_before():
+    log = stays("infinite", 3000, rate=48)
+    log = dated(log.assign(end=np.ceil(log["end"] - 0.5) + 0.5), "D")
+    present = station.occupancy(quick(log, "infinite"), flat(2, "2031-01-01"), seed=1)
+    # Arrivals come at 2 an hour, so the number rises by 44 from 13:00 to 11:00.
+    assert (present[:, 11] - present[:, 13]).mean() == pytest.approx(44, rel=0.15)
 
 
 def test_a_forecast_that_omits_the_night_or_has_no_unit_warns():

@@ -51,6 +51,12 @@ def test_a_walk_to_the_server_is_named_as_the_cause_of_longer_waits():
     assert any(note.code == "replay" and "walks" in note for note in fit.notes)
 
 
+def test_servers_inferred_from_large_batches_are_a_misfit():
+    log = stays(3, 30, rate=1e9).assign(arrival=0.0)
+    fit = quick(log, service="gamma", draws=20, chains=1)
+    assert "coarse_stamps" in codes(fit) or "servers_bounded_below" in codes(fit, "caution")
+
+
 def test_many_who_give_up_are_a_misfit():
     left = pd.DataFrame({"arrival": np.arange(100.0), "outcome": "abandoned"})
     log = pd.concat([FULL.assign(outcome="served"), left.assign(end=left["arrival"] + 0.5)])
