@@ -167,7 +167,7 @@ def _cells(days: _Days, groups: list[list[int]], width: int) -> Cells:
         arrivals, time = (table[rows].sum(axis=0).reshape(-1, width) for table in days[:2])
         word = "" if len(groups) == 1 else " ".join(WEEKDAYS[day] for day in group) + " "
         held = np.inf
-        for part in np.flatnonzero(time.any(axis=1)):
+        for part in np.flatnonzero(time.any(axis=1)).tolist():
             count, first, stop = arrivals[part].sum(), part * width, (part + 1) * width
             if max(held, count) >= _FEWEST_ARRIVALS:
                 spans.append((word, first, stop))

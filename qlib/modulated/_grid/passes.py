@@ -147,18 +147,21 @@ def _recursions(
                 filtered[j, k] /= norm
                 weights[j, k] /= norm
     for done in range(count):
-        k, after = np.uint64(count - 1 - done), np.uint64(count - done)
+        here, after = np.uint64(count - 1 - done), np.uint64(count - done)
         joint = joints[after]
         idle = extra[after] if joint == CANDIDATE else 0.0
         # Row 0 of `later` comes in as e(k + 1) b(k + 1), and row 1 takes b(k).
         for i in range(states):
             weight = 1.0 if joint == OPENING else later[0, i]
-            onward[i, k] = weight if joint == CANDIDATE else 0.0
+            onward[i, here] = weight if joint == CANDIDATE else 0.0
             if joint == CANDIDATE:
                 weight *= idle
                 for j in range(states):
                     weight += step[i, j] * later[0, j]
             later[1, i] = weight
         for j in range(states):
-            later[0, j], weights[j, k] = weights[j, k] * later[1, j], filtered[j, k] * later[1, j]
+            later[0, j], weights[j, here] = (
+                weights[j, here] * later[1, j],
+                filtered[j, here] * later[1, j],
+            )
     return total

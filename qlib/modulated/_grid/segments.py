@@ -22,14 +22,14 @@ class RunningTotals(NamedTuple):
     Attributes:
         rows: For each gap, the counts and exposures before it, and the numbers serving and waiting
             in it. One more row has the totals of the whole log.
-        index: The gap in which each of many equal stretches of time begins.
+        first_gaps: The gap in which each of many equal stretches of time begins.
         stops, cells, joints: The log in pieces, each within one period and one cell of the
             profile: the gap after its last, its cell, and how it begins.
         arrivals: The count in each cell.
     """
 
     rows: np.ndarray
-    index: np.ndarray
+    first_gaps: np.ndarray
     stops: np.ndarray
     cells: np.ndarray
     joints: np.ndarray
@@ -75,12 +75,12 @@ def running_totals(events: Events, cell: np.ndarray) -> RunningTotals:
     rows[:-1, HEADS], rows[:-1, HEADS + 1] = events.serving, events.waiting
     # Each mark is a little early, so that rounding never starts a search past its goal.
     marks = np.arange(count + 1) * (rows[-1, TIME] / count * (1 - 1e-12))
-    index = np.searchsorted(rows[:, TIME], marks, "right") - 1
+    first_gaps = np.searchsorted(rows[:, TIME], marks, "right") - 1
     closes = events.kind == CLOSE
     last = np.flatnonzero(closes | (cell != np.roll(cell, -1)))
     joints = np.where(np.roll(closes[last], 1), OPENING, CARRIED)
     arrivals = np.bincount(cell, events.kind == ARRIVAL)
-    return RunningTotals(rows, index, last + 1, cell[last].astype(np.int64), joints, arrivals)
+    return RunningTotals(rows, first_gaps, last + 1, cell[last].astype(np.int64), joints, arrivals)
 
 
 def time_by_cell(totals: RunningTotals) -> np.ndarray:
@@ -95,7 +95,7 @@ def cut(totals: RunningTotals, pace: Pace, grid: np.ndarray) -> Segments:
     The totals at time t in gap k are those of row k, plus (t - its start) times the numbers at
     risk. A segment's sums are the difference between the totals at its two ends.
     """
-    rows, index, stops, piece_cells, piece_joints, _ = totals
+    rows, first_gaps, stops, piece_cells, piece_joints, _ = totals
     (rate, extras, _), points = pace, len(grid)
     while points and grid[points - 1] >= rows[-1, TIME]:
         points -= 1
@@ -105,7 +105,7 @@ def cut(totals: RunningTotals, pace: Pace, grid: np.ndarray) -> Segments:
     # All the look-ups come first, since the processor can then wait for many of them at once.
     gaps, marks_per_time = np.empty(points, np.int32), (len(rows) - 1) / rows[-1, TIME]
     for point in range(points):
-        gap = index[int(grid[point] * marks_per_time)]
+        gap = first_gaps[int(grid[point] * marks_per_time)]
         while rows[gap + 1, TIME] <= grid[point]:
             gap += 1
         gaps[point] = gap

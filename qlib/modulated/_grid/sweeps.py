@@ -54,7 +54,7 @@ def run_sweeps(
 @inlined
 def _path(segments: Segments, model: Model, filtered: np.ndarray, rng: np.random.Generator) -> Path:
     """Step 2."""
-    (states, count), cells = filtered.shape, len(model.profile)
+    states, count, cells = len(filtered), len(segments.cells), len(model.profile)
     sums, time = np.zeros((HEADS, states)), np.zeros((cells, states))
     path = Path(np.empty(count, np.int32), sums, time, np.zeros((states, states)))
     draw_path(segments, model.step, filtered, rng.random(count), path)

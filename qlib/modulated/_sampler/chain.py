@@ -43,7 +43,7 @@ class GibbsChain:
             self.parameters = random_start(totals(self.events), self.states, self.prior, self.rng)
             self.advance(_START_SWEEPS)
             ends.append(self.parameters)
-        self.parameters = max(ends, key=lambda end: forward(self.events, *end, room))
+        self.parameters = max(ends, key=lambda end: forward(self.events, end[0], end[1], room))
         self.advance(_BURN_IN)
 
     def advance(self, steps: int) -> Draws:

@@ -41,7 +41,7 @@ def log_prior(points: np.ndarray, states: int, prior: Hyperparameters) -> np.nda
     from a state's ρ and row of P to its row of G; and the Jacobian 3 x² of each cube root x.
     """
     gammas, alpha = prior
-    possible = (points > 1e-100).all(axis=1)
+    possible = points.min(axis=1) > 1e-100
     points = np.where(possible[:, None], points, 1.0)
     rates, generator = from_point(points, states)
     possible &= (np.diff(rates[:, ARRIVAL]) >= 0).all(axis=1)
