@@ -136,13 +136,16 @@ def to_dataset(history: History) -> xr.Dataset:
 
 def of_fit(fit: Fit) -> History:
     """The history that a fit was made from."""
+    queue: dict[str, Any] = {
+        name: fit.data[name].to_numpy() for name in ("occupancy", "waits") if name in fit.data
+    }
     return History(
         fit.data["count"].to_numpy(),
         service_times=fit.data["service_time"].to_numpy(),
         starts=fit.data["start"].to_numpy() if "start" in fit.data else None,
         clock=Clock.from_json(fit.info["clock"]),
         **{name: fit.info[name] for name in ("span", "completions", "busy_slots", "slot")},
-        **{name: fit.data[name].to_numpy() for name in ("occupancy", "waits") if name in fit.data},
+        **queue,
     )
 
 
