@@ -10,9 +10,9 @@ from qlib._queueing.laws import CODES, Law, draw, log_power_mean, named
 from qlib.mg1._exact.backward import sample_path
 from qlib.mg1._exact.forward import Model
 from qlib.mg1._exact.moments import NO_TABLE
-from qlib.mg1._exact.opening import FEWEST_PERIODS, log_bounds
+from qlib.mg1._exact.opening import log_bounds
 from qlib.mg1._exact.posterior import Posterior, log_shapes
-from qlib.mg1._gaps import Record
+from qlib.mg1._gaps import FEWEST_PERIODS, Record
 from qlib.mg1._paper.scheme import PaperChain, Scheme
 from qlib.mg1._prior import BENCHMARK_PRIOR, Marginal, Prior, resolve
 from qlib.mg1._simulate import simulate_gaps

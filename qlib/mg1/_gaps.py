@@ -15,8 +15,10 @@ from qlib._time import rounding
 from qlib._time.clock import Clock
 from qlib._time.windows import Hours, Periods
 from qlib.logs import as_log
-from qlib.mg1._exact.opening import FEWEST_PERIODS
 from qlib.mg1._periods import split_log
+
+FEWEST_PERIODS = 3
+"""With this many periods, the gaps say something of how a period opens."""
 
 _MOST_BACKLOG = 1000
 # Rounding is measured against the median gap: ignored below the first share, refused above the

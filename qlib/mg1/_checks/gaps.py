@@ -9,8 +9,7 @@ import pandas as pd
 
 from qlib._core.checks import FITS, MISFIT, UNTESTED, Finding
 from qlib._core.words import number
-from qlib.mg1._exact.opening import FEWEST_PERIODS
-from qlib.mg1._gaps import Record
+from qlib.mg1._gaps import FEWEST_PERIODS, Record
 
 # A feature is beyond chance if less than this share of the simulated records lie beyond the data.
 _TAIL = 0.004

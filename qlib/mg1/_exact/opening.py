@@ -15,7 +15,6 @@ import numpy as np
 
 from qlib._core.jit import kernel
 
-FEWEST_PERIODS = 3
 _LEAST_MEAN, _MOST_PERIODS_OF_WORK = 0.05, 4
 _NEGLIGIBLE = 1e-16
 
