@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import special, stats
 
 from qlib._core.diagnostics import mean_error
 from qlib._core.errors import QlibError
-from qlib._core.fit import Estimate
+from qlib._core.fit import Estimate, Fit, expect
 
 
 def bridge_sampling(
@@ -67,6 +68,43 @@ def bridge_sampling(
         mean_error(below.reshape(held.shape[:2])) / below.mean(),
     )
     return Estimate(float(estimate), float(error))
+
+
+def holds_fits(given: Any) -> bool:
+    """Whether `compare` was given finished fits, and not a log."""
+    return any(isinstance(item, Fit) for item in _items(given))
+
+
+def fits_of_one_log(
+    given: Any, model: str, name_of: Callable[[Fit], Any], explained: Callable[[Fit], xr.Dataset]
+) -> dict[Any, Fit]:
+    """Finished fits by the name of their row, once it is sure that their evidence compares.
+
+    Args:
+        given: A fit, a list of fits, or a dict whose keys name them.
+        name_of: Names a fit that has no key.
+        explained: Gives the data of which a fit's evidence is the density.
+    """
+    fits = [expect(fit, model) for fit in _items(given)]
+    names = list(given) if isinstance(given, Mapping) else list(map(name_of, fits))
+    if len(set(names)) < len(names):
+        raise QlibError(
+            "Two of these fits have the same settings. Give each only once. Name them in a dict if "
+            'they differ in another way, such as {"weak prior": first, "informed": second}.'
+        )
+    first, *others = map(explained, fits)
+    if not all(first.equals(other) for other in others):
+        raise QlibError(
+            "These fits are of different data, so their evidence cannot be compared. Fit the same "
+            "log each time, with the same unit, periods of observation and rows left out."
+        )
+    return dict(zip(names, fits, strict=True))
+
+
+def _items(given: Any) -> list[Any]:
+    if isinstance(given, Mapping):
+        return list(given.values())
+    return list(given) if isinstance(given, list | tuple) else [given]
 
 
 def comparison(evidence: Mapping[Any, Estimate], name: str) -> pd.DataFrame:

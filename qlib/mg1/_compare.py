@@ -11,7 +11,7 @@ from qlib._core.errors import QlibError, one_of
 from qlib._core.fit import Estimate, Fit, expect
 from qlib._core.notes import Note, warn
 from qlib._core.tasks import map_tasks, resolve_seed
-from qlib._inference.evidence import comparison
+from qlib._inference.evidence import comparison, fits_of_one_log, holds_fits
 from qlib._queueing.laws import CODES
 from qlib._time.windows import Hours, Periods
 from qlib.mg1._cautions import refuse_impossible, warnings_for
@@ -62,7 +62,7 @@ def compare(
     """
     listed = [services] if isinstance(services, str) else list(services)
     run = partial(map_tasks, label="comparing", progress=progress, executor=executor)
-    if _holds_fits(log):
+    if holds_fits(log):
         settings = (prior, start, resolution, hours, windows, draws)
         if any(s is not None for s in settings) or (listed, unit, chains) != ([*CODES], "min", 4):
             raise QlibError(
@@ -71,7 +71,9 @@ def compare(
             )
         if isinstance(log, Fit) and "families" in log.info:
             return family_table(log)
-        fits = _of_one_log(log)
+        fits = fits_of_one_log(
+            log, "mg1", lambda fit: fit.info["service"], lambda fit: fit.data[["gap", "period"]]
+        )
         found = run(partial(log_evidence, seed=resolve_seed(seed)), list(fits.values()))
         heading = "fit" if isinstance(log, Mapping) else "service"
         return comparison(dict(zip(fits, found, strict=True)), heading)
@@ -89,34 +91,6 @@ def compare(
         for doubt in doubts:
             warn(doubt)
     return comparison(evidence, "service")
-
-
-def _holds_fits(log: Any) -> bool:
-    items = log.values() if isinstance(log, Mapping) else log
-    if not isinstance(log, Mapping | list | tuple):
-        items = [log]
-    return any(isinstance(item, Fit) for item in items)
-
-
-def _of_one_log(given: Any) -> dict[Any, Fit]:
-    """The fits by the name of their row, once it is sure that they saw the same gaps."""
-    if isinstance(given, Mapping):
-        fits = {name: expect(fit, "mg1") for name, fit in given.items()}
-    else:
-        listed = [given] if isinstance(given, Fit) else given
-        fits = {expect(fit, "mg1").info["service"]: fit for fit in listed}
-        if len(fits) < len(listed):
-            raise QlibError(
-                "Two of these fits have the same service family. Name them in a dict, such as "
-                '{"weak prior": first, "informed": second}.'
-            )
-    first, *others = (fit.data[["gap", "period"]] for fit in fits.values())
-    if not all(first.equals(other) for other in others):
-        raise QlibError(
-            "These fits are of different data, so their evidence cannot be compared. Fit one log "
-            "with the same `unit`, `resolution`, `hours` and `windows` each time."
-        )
-    return fits
 
 
 def _fit_and_weigh(

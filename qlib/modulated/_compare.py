@@ -1,6 +1,6 @@
 """The number of hidden states, by marginal likelihood."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from typing import Any
 
@@ -12,7 +12,7 @@ from qlib._core.errors import QlibError, one_of, whole
 from qlib._core.fit import Estimate, Fit, expect
 from qlib._core.notes import Note, warn
 from qlib._core.tasks import generators, map_tasks
-from qlib._inference.evidence import comparison
+from qlib._inference.evidence import comparison, fits_of_one_log, holds_fits
 from qlib.modulated import _fit
 from qlib.modulated._evidence import Posterior, bridge, chib
 from qlib.modulated._sampler.filter import NOTHING
@@ -47,27 +47,19 @@ def compare(
         `probability` when the candidates were equally likely beforehand.
     """
     one_of("estimator", estimator, _ESTIMATORS)
-    names, seed = None, None
-    if isinstance(log, Mapping) and any(isinstance(fit, Fit) for fit in log.values()):
-        names, log = list(log), list(log.values())
-    if isinstance(log, Sequence) and not isinstance(log, str):
-        fits, seed = [expect(fit, "modulated") for fit in log], options.get("seed")
-    else:
+    seed = options.get("seed")
+    if not holds_fits(log):
         wanted = states if isinstance(states, Iterable) else [states]
         counts = dict.fromkeys(whole("states", count, most=limits.STATES) for count in wanted)
-        fits = [_fit.fit(log, k, progress=progress, executor=executor, **options) for k in counts]
-    sizes = [fit.posterior.sizes["state"] for fit in fits]
-    names = names or sizes
-    if not fits or len(set(names)) < len(names):
-        raise QlibError("Give at least one number of states to compare, and each only once.")
-    events = [_events(fit) for fit in fits]
-    if not all(other.equals(events[0]) for other in events):
-        raise QlibError("Evidence compares fits of the same log, with the same hours and unit.")
-    tasks = [(fit, estimator, seed) for fit in fits]
+        if not counts:
+            raise QlibError("Give at least one number of states to compare.")
+        log = [_fit.fit(log, k, progress=progress, executor=executor, **options) for k in counts]
+        seed = None  # each fit's own then serves
+    fits = fits_of_one_log(log, "modulated", _states, _events)
+    tasks = [(fit, estimator, seed) for fit in fits.values()]
     values = map_tasks(_estimate, tasks, label="evidence", progress=progress, executor=executor)
-    return comparison(
-        dict(zip(names, values, strict=True)), "states" if names == sizes else "model"
-    )
+    by_states = all(name == _states(fit) for name, fit in fits.items())
+    return comparison(dict(zip(fits, values, strict=True)), "states" if by_states else "model")
 
 
 def log_evidence(fit: Fit, *, estimator: str = "auto", seed: int | None = None) -> Estimate:
@@ -104,6 +96,10 @@ def log_evidence(fit: Fit, *, estimator: str = "auto", seed: int | None = None) 
 def _estimate(task: tuple[Fit, str, int | None]) -> Estimate:
     fit, estimator, seed = task
     return log_evidence(fit, estimator=estimator, seed=seed)
+
+
+def _states(fit: Fit) -> int:
+    return fit.posterior.sizes["state"]
 
 
 def _events(fit: Fit) -> xr.Dataset:

@@ -1,5 +1,6 @@
 """Fitting a network to a log, its exact likelihood, and the evidence for it."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
@@ -17,7 +18,7 @@ from qlib._core.fit import Estimate, Fit
 from qlib._core.notes import warn
 from qlib._core.tasks import generators, resolve_seed
 from qlib._inference.chains import run_chains
-from qlib._inference.evidence import bridge_sampling, comparison
+from qlib._inference.evidence import bridge_sampling, comparison, fits_of_one_log, holds_fits
 from qlib.logs import as_log
 from qlib.network._answers.check import check as check_fit
 from qlib.network._data.timeline import ImpossibleLog
@@ -200,12 +201,13 @@ def compare(
         log: A log, which is fitted with each of the named `networks` and with `options` as for
             `fit`; or a list or dict of finished fits of one log, whose only option is `seed`.
     """
-    if isinstance(log, list | tuple | Mapping):
-        fits = dict(log) if isinstance(log, Mapping) else dict(enumerate(log))
-        if any(isinstance(item, Fit) for item in fits.values()):
-            if networks is not None or services is not None or observed or set(options) - {"seed"}:
-                raise QlibError("Finished fits are compared as they are. Give only `seed`.")
-            return _compare_fits(fits, options.get("seed"))
+    if holds_fits(log):
+        if networks is not None or services is not None or observed or set(options) - {"seed"}:
+            raise QlibError("Finished fits are compared as they are. Give only `seed`.")
+        places, seed = itertools.count(), options.get("seed")
+        fits = fits_of_one_log(log, "network", lambda _: next(places), _explained)
+        evidence = {name: log_evidence(one, seed=seed) for name, one in fits.items()}
+        return comparison(evidence, "network")
     if not isinstance(networks, Mapping) or not networks:
         raise QlibError('Name the networks, as in {"tandem": tandem(), "feedback": feedback()}.')
     # Every network must explain the same tasks, so none may be excused from its queues.
@@ -221,16 +223,6 @@ def compare(
     if len(refusals) == len(networks):
         raise refusals[0]
     return comparison(found, "network")
-
-
-def _compare_fits(fits: Mapping[Any, Fit], seed: int | None) -> pd.DataFrame:
-    first, *others = map(_explained, fits.values())
-    if not all(first.equals(other) for other in others):
-        raise QlibError(
-            "Evidence compares fits of the same log, with the same services, `observed` and unit, "
-            "and with the same tasks allowed to overtake."
-        )
-    return comparison({name: log_evidence(one, seed=seed) for name, one in fits.items()}, "network")
 
 
 def _explained(fit: Fit) -> xr.Dataset:

@@ -1,15 +1,15 @@
 """Weighing fits of one log by their evidence."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qlib._core.errors import QlibError
-from qlib._core.fit import Estimate, Fit, expect
+from qlib._core.fit import Estimate, Fit
 from qlib._core.tasks import resolve_seed
-from qlib._inference.evidence import bridge_sampling, comparison
+from qlib._inference.evidence import bridge_sampling, comparison, fits_of_one_log, holds_fits
 from qlib.logs import as_log
 from qlib.station._fit import fit as fit_station
 from qlib.station._laws import FAMILIES
@@ -31,23 +31,17 @@ def compare(log: Any, services: Sequence[str] = FAMILIES, **options: Any) -> pd.
         log: As for `fit`, and then each of `services` is fitted with the `options` of `fit`. Or
             finished fits of one log: a list, or a dict whose keys name the rows.
     """
-    if isinstance(log, Mapping):
-        fits = dict(log)
-    elif isinstance(log, list | tuple):
-        fits = {_describe(fit): fit for fit in log}
-        if len(fits) < len(log):
-            raise QlibError("Two of these fits have the same settings. Name them in a dict.")
-    else:
-        log, names = as_log(log), [services] if isinstance(services, str) else services
+    if not holds_fits(log):
+        table, names = as_log(log), [services] if isinstance(services, str) else services
+        if not names:
+            raise QlibError(f"Give at least one service family to compare: {', '.join(FAMILIES)}.")
         options = {"check": False, **options}
-        fits = {name: fit_station(log, service=name, **options) for name in names}
-    records = [expect(fit, "station").data for fit in fits.values()]
-    if not records or not all(records[0].equals(record) for record in records):
-        raise QlibError("Give one or more fits or families, all of one log and in one unit.")
+        log = {name: fit_station(table, service=name, **options) for name in names}
+    fits = fits_of_one_log(log, "station", _describe, lambda fit: fit.data)
     seed = options.get("seed")
     return comparison({name: log_evidence(fit, seed=seed) for name, fit in fits.items()}, "fit")
 
 
 def _describe(fit: Fit) -> str:
-    info = expect(fit, "station").info
+    info = fit.info
     return info["service"] + (f", servers={info['servers']}" if info["servers"] else "")

@@ -176,7 +176,7 @@ def test_auto_weighs_the_families_as_compare_does():
     assert [*fit.info["families"].values()] == pytest.approx([*table["probability"]], abs=0.08)
     mixed = special.logsumexp(table["log_evidence"]) - np.log(3)
     assert station.log_evidence(fit, seed=1).value == pytest.approx(mixed, abs=0.2)
-    with pytest.raises(QlibError, match="one log"):
+    with pytest.raises(QlibError, match="same log"):
         station.compare({"a": fit, "b": quick(stays(2, 30), check=False)})
 
 
