@@ -10,6 +10,7 @@ from scipy import optimize
 from qlib._inference.chains import Draws
 from qlib._inference.metropolis import Metropolis
 from qlib.planning._forecast.design import SPREADS
+from qlib.planning._forecast.states import Environment
 
 _FARTHEST = 7.0  # prior sds, beyond which variances overflow the arithmetic
 _STEP = 1e-4
@@ -119,4 +120,6 @@ class PositionChain:
         positions = self.rng.normal(mean, sd, (steps, len(self.priors)))
         for group, sampler in self.samplers:
             positions[:, group.entries] = group.restored(sampler.advance(steps)["position"])
-        return {"position": positions}
+        # The stopping rule must also see these, as R-hat in the tails depends on the scale.
+        world = Environment.at(positions[:, len(SPREADS) :])._asdict()
+        return {"position": positions, "spreads": np.exp(positions[:, : len(SPREADS)]), **world}
