@@ -71,11 +71,10 @@ def test_a_roster_is_judged_on_fresh_draws_and_holds_on_others(target):
     assert set(free) <= set(found.plan)
     assert found.met
     assert found.paid_hours <= 1.05 * free["agents"].sum() / 2
-    searched, other = (
-        planning.evaluate(one, found.plan, target, by=target.per, seed=1)["chance"] for one in days
-    )
+    searched = planning.evaluate(days[0], found.plan, target, seed=1)
+    assert (found.plan["mean_wait_seconds"] != searched["mean_wait_seconds"]).all()
+    other = planning.evaluate(days[1], found.plan, target, by=target.per, seed=1)["chance"]
     stated = found.plan["chance"][: len(other)]
-    assert stated.tolist() != searched.tolist()
     assert (abs(stated - other) < 4 * np.sqrt(2 * 0.09 / 1000)).all()
 
 
