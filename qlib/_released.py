@@ -37,6 +37,9 @@ ARGUMENTS = {
 }
 """For each function or class, a released argument and its name today."""
 
+SAMPLERS = {"planning.hmc": "planning.laplace"}
+"""A released name that `calibration.calibrate` takes, and the trial that has replaced it."""
+
 LOG_BEFORE_FIT = {"qlib.planning.check", "qlib.planning.replay"}
 """Functions that were released as `f(log, fit, ...)` and are now `f(fit, log, ...)`."""
 

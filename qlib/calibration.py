@@ -19,6 +19,7 @@ from scipy import stats
 
 from qlib._core.errors import QlibError, QlibWarning, one_of, whole
 from qlib._core.tasks import checkpoint, generators, map_tasks
+from qlib._released import SAMPLERS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,6 +86,7 @@ def calibrate(
     """
     label = trial if isinstance(trial, str) else "calibration"
     if isinstance(trial, str):
+        trial = SAMPLERS.get(trial, trial)
         package = one_of("model", trial.split(".")[0], _PACKAGES)
         known = {**_trials(package, False), **_trials(package, True)}
         trial = known[one_of("sampler", trial, known)]

@@ -62,6 +62,12 @@ def test_the_notebooks_teach_only_todays_spellings():
     assert found == []
 
 
+def test_a_released_name_of_a_sampler_runs_its_successor():
+    for released, today in _released.SAMPLERS.items():
+        old, new = (qlib.calibration.calibrate(name, 2, seed=1) for name in (released, today))
+        assert old.ranks.equals(new.ranks)
+
+
 def test_the_manual_lists_every_older_spelling():
     page = (ROOT / "docs" / "upgrading.md").read_text("utf-8")
     for table in (_released.ARGUMENTS, _released.NAMES):
