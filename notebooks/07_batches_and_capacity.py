@@ -49,7 +49,10 @@ show.ranges(
     delay_cost=(0.5, 10.0),
 )
 load = arrival_rate / (servers * service_prob)
-show.ranges(globals(), load=(0.3, 0.97))
+show.ranges(
+    globals(),
+    load=("(arrivals over all that the beds can finish) from 0.3 to 0.97", 0.3 <= load <= 0.97),
+)
 
 # %% [markdown]
 # ## A simulated week

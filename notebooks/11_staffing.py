@@ -333,12 +333,11 @@ days = pd.DataFrame(days, working_days.strftime("%a %d %b"))
 show.table(days, decimals=0)
 show.text(
     "The plan was made for a chance of {wanted:.0%}, and on these days had {had:.0f}% on average. "
-    "Its weakest day was {day}, when the calls were {ratio:.0%} of the forecast. Five days are too "
+    "The calls that came were {ratio:.0%} of those forecast. Five days are too "
     "few to measure a promise; the manual's page on shifts replays more.",
     wanted=probability,
     had=days["daily plan: chance (%)"].mean(),
-    day=(weakest := days["daily plan: chance (%)"].idxmin()),
-    ratio=days["calls that came"][weakest] / days["calls forecast"][weakest],
+    ratio=days["calls that came"].sum() / days["calls forecast"].sum(),
 )
 
 # %% [markdown]

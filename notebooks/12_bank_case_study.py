@@ -11,8 +11,7 @@
 #
 # **The data** is January 1999 at the telephone centre of "Anonymous Bank" in Israel. It is not part
 # of this repository, and is downloaded once. For another month, put its file in the folder that the
-# environment variable `QLIB_DATA` names. The lesson holds for any month, and for any `hours` that
-# span two hours or more of the working day.
+# environment variable `QLIB_DATA` names.
 
 # %% tags=["parameters"]
 month = "bank/january.txt"  # within the folder QLIB_DATA; other months have the same layout
@@ -21,6 +20,7 @@ seed = 1  # fixes every fit and simulation
 
 # %%
 import os
+import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -31,11 +31,16 @@ import qlib
 from qlib import planning, plots, show
 
 plots.use_style()
+january, file = month == "bank/january.txt", Path(os.environ.get("QLIB_DATA", ""), month)
+clock = [int(hour) + int(minute) / 60 for hour, minute in re.findall(r"(\d+):(\d\d)", str(hours))]
+working = min(clock[1], 24) - max(clock[0], 7) if len(clock) == 2 else 0
+show.ranges(
+    globals(),
+    month=("naming the file of any month", january or file.is_file()),
+    hours=("covering two hours or more between 07:00 and 24:00", working >= 2),
+)
 show.credit("bank")
-if month == "bank/january.txt":
-    everything = qlib.datasets.load("bank")
-else:
-    everything = qlib.read_log(Path(os.environ.get("QLIB_DATA", ""), month))
+everything = qlib.datasets.load("bank") if january else qlib.read_log(file)
 
 # %% [markdown]
 # ## The log

@@ -68,8 +68,12 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """Whether every quantity has an ESS of 400 or more and an R-hat of 1.01 or less."""
-        return mixing_note(self) is None
+        """Whether every quantity has an ESS of 400 or more and an R-hat of 1.01 or less.
+
+        A model that also iterates to an estimate says in a note if that did not settle.
+        """
+        settled = all(note.code != "not_converged" for note in self.notes)
+        return settled and mixing_note(self) is None
 
     @property
     def trusted(self) -> bool:

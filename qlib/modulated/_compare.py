@@ -53,6 +53,7 @@ def compare(
         counts = dict.fromkeys(whole("states", count, most=limits.STATES) for count in wanted)
         if not counts:
             raise QlibError("Give at least one number of states to compare.")
+        options = {"check": False, **options}  # a rival that loses is expected not to fit
         log = [_fit.fit(log, k, progress=progress, executor=executor, **options) for k in counts]
         seed = None  # each fit's own then serves
     fits = fits_of_one_log(log, "modulated", _states, _events)

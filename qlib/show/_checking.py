@@ -34,20 +34,22 @@ def _written(figure: Any) -> tuple[str, str]:
     return value, number(figure.error, 2) if figure.error else "–"
 
 
-def ranges(parameters: Mapping[str, Any], /, **allowed: tuple[float, float] | list[Any]) -> None:
+def ranges(parameters: Mapping[str, Any], /, **allowed: Any) -> None:
     """State the values for which a lesson holds, and refuse any other.
 
     Args:
         parameters: The notebook's `globals()`.
         allowed: For each parameter, a list of its choices, or a pair (least, most). A pair of
             whole numbers allows only whole numbers. Where the parameter is a list of numbers, the
-            pair applies to each of them.
+            pair applies to each of them. For any other rule, a pair of its words and whether it holds.
     """
     stated = []
     for name, limits in allowed.items():
         value = parameters[name]
         if isinstance(limits, list):
             rule, fits = "one of " + ", ".join(map(repr, limits)), value in limits
+        elif isinstance(limits[0], str):
+            rule, fits = limits
         else:
             whole = all(isinstance(limit, int) for limit in limits)
             rule = f"{'whole numbers ' * whole}from {limits[0]:,.10g} to {limits[1]:,.10g}"

@@ -49,6 +49,13 @@ def test_a_value_outside_a_lessons_range_is_refused(value):
         show.ranges({"servers": value}, servers=(1, 10))
 
 
+def test_a_rule_in_words_is_stated_or_enforced(capsys):
+    show.ranges({"hours": "9-5"}, hours=("within a day", True))
+    assert "within a day" in capsys.readouterr().out
+    with pytest.raises(QlibError, match="hours: within a day"):
+        show.ranges({"hours": "9-5"}, hours=("within a day", False))
+
+
 def test_a_failed_claim_stops_ci_and_only_tells_a_reader(monkeypatch, capsys):
     show.verify(True, "Never shown.")
     with pytest.raises(AssertionError, match="They differ"):

@@ -41,6 +41,10 @@ def test_chains_that_have_not_converged_are_not_trusted():
     assert not qlib.Fit("toy", toy_fit().posterior.isel(draw=slice(10))).trusted
 
 
+def test_a_models_own_note_of_not_converging_counts_too():
+    assert not with_notes(toy_fit(), [Note("It did not settle.", "not_converged")]).converged
+
+
 def test_bare_text_becomes_a_note():
     (note,) = qlib.Fit("toy", toy_fit().posterior, notes=("Plain.",)).notes
     assert parts(note) == ("Plain.", "unclassified", "caution")

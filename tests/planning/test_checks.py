@@ -143,6 +143,10 @@ def test_figures_show_the_plan_and_the_profile(fit):
     assert len(planning.plot_profile(fit).axes[0].lines) == 5
 
 
+def test_a_month_with_days_of_a_few_hours_settles(public_data):
+    assert planning.fit(public_data / "bank" / "january.txt", seed=1).trusted
+
+
 def test_bank_backtest(public_data):
     log = qlib.read_log(public_data / "bank" / "january.txt")
     log = log[(log["type"] != "IN") & ~log["arrival"].dt.day_of_week.isin([4, 5])]

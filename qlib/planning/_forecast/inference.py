@@ -30,6 +30,7 @@ from qlib.planning._forecast.states import Environment, StateLikelihood
 _MOST_ROUNDS, _SWEEPS = 10, 2
 # Every day has many waves, so the last two years show their spreads well; more only cost time.
 _SHAPE_DAYS = 730
+_DAMPING = 0.3  # the share of its old measurement that a sweep keeps
 _SETTLED = 0.03  # the root mean square change in the log rates, in posterior sds
 
 
@@ -95,7 +96,8 @@ class Field:
         self.unusual = unusual_days(error[:, 0], usual, float(unusual_variance(self.spreads)))[1]
         variance[:, 0] += self.unusual
         cells, before = self.cells, self.cells.rate if self.sweeps else None
-        self.measured = cells.measure_terms(Normal(self.measured.mean - error, variance))
+        fresh = cells.measure_terms(Normal(self.measured.mean - error, variance))
+        self.measured = _damped(self.measured, fresh) if self.sweeps > _SWEEPS else fresh
         # The rough start misses many counts, which must not be taken for surges and lulls.
         self.sweeps += 1
         world = Environment.at(self.position[len(SPREADS) :])
@@ -186,6 +188,17 @@ class Field:
         moved = self.smooth(0, gap)
         effects[:, self.active[0, :count]] += moved.effects.T
         return effects, (levels + gap - noise * moved.pull).T
+
+
+def _damped(old: Normal, new: Normal) -> Normal:
+    """Go only part of the way to the `new` measurements, in precision and in precision × mean.
+
+    All the terms are renewed at once. Where a day is open for only a few hours, several of them can
+    explain the same counts, and each would correct the whole error. The sweeps would then swing
+    ever wider. Damping stops that, and leaves the point at which they settle as it is.
+    """
+    kept, taken = _DAMPING / old.variance, (1 - _DAMPING) / new.variance
+    return Normal((kept * old.mean + taken * new.mean) / (kept + taken), 1 / (kept + taken))
 
 
 def wander(kept: np.ndarray, sd: np.ndarray, rng: np.random.Generator) -> np.ndarray:
