@@ -41,7 +41,8 @@ def ranges(parameters: Mapping[str, Any], /, **allowed: Any) -> None:
         parameters: The notebook's `globals()`.
         allowed: For each parameter, a list of its choices, or a pair (least, most). A pair of
             whole numbers allows only whole numbers. Where the parameter is a list of numbers, the
-            pair applies to each of them. For any other rule, a pair of its words and whether it holds.
+            pair applies to each of them. For any other rule, a pair of its words and whether it
+            holds.
     """
     stated = []
     for name, limits in allowed.items():
