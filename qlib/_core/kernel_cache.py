@@ -100,7 +100,7 @@ class _Locator(caching._CacheLocator):
 
 
 class _Implementation(caching.CompileResultCacheImpl):
-    _locator_classes = [_Locator]  # noqa: RUF012 (numba's own type for it)
+    _locator_classes: Any = (_Locator,)
 
 
 class _Cache(caching.FunctionCache):

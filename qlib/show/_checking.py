@@ -55,7 +55,9 @@ def ranges(parameters: Mapping[str, Any], /, **allowed: Any) -> None:
             whole = all(isinstance(limit, int) for limit in limits)
             rule = f"{'whole numbers ' * whole}from {limits[0]:,.10g} to {limits[1]:,.10g}"
             items = np.ravel(np.array(value, object))
-            fits = len(items) > 0 and all(_within(item, *limits, whole) for item in items)
+            fits = len(items) > 0 and all(
+                _within(item, limits[0], limits[1], whole) for item in items
+            )
         if not fits:
             raise QlibError(
                 f"This lesson holds for {name}: {rule}. It was given {value!r}; choose a value in "
