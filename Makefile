@@ -28,8 +28,7 @@ report: $(READY)-run ## Write a report: [NOTEBOOK=calls] [DATA=log.csv] [PARAMS=
 	@exec $(PY) tools/make_report.py
 
 test: lint ## Lint, check types, run the tests and re-run every notebook
-	$(QUIET) $(PY) -m pytest -q -n $(JOBS) --dist loadgroup tests
-	$(QUIET) $(PY) -m pytest -q -n $(JOBS) --dist loadscope notebooks \
+	$(QUIET) $(PY) -m pytest -q -n $(JOBS) --dist loadgroup tests notebooks \
 		--nbval --nbval-current-env --nbval-sanitize-with notebooks/sanitize.cfg
 
 test-lowest: .lowest/.ready ## Run the tests at the lowest declared version of every dependency

@@ -22,8 +22,10 @@ def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
         # One worker for each package, so that two do not compile the same kernels at once. A
         # notebook's cells share a kernel, and so a worker.
         package = item.path.parent.name
-        alone = package == "tests" or item.path in notebooks
-        item.add_marker(pytest.mark.xdist_group(item.path.stem if alone else package))
+        if item.path in notebooks or package in ("tests", "analyses"):
+            item.add_marker(pytest.mark.xdist_group(item.path.name))
+        elif package != "notebooks":  # re-runs of lessons are long, and fill the workers' last gaps
+            item.add_marker(pytest.mark.xdist_group(package))
 
 
 @pytest.hookimpl(wrapper=True)

@@ -157,7 +157,10 @@ def crowding(visits: Visits, service: np.ndarray, word: str) -> Finding:
     """Whether services depend on the crowd found on arrival, as hidden waiting would make them."""
     name, code = "service and crowding", "service_depends_on_crowd"
     known = np.isfinite(service) & visits.early
-    found, lengths = visits.found[known], service[known]
+    # Tied arrivals are listed in order of leaving, so the slower would seem to find more there.
+    # All of a tie are therefore given the crowd that its first found.
+    found = visits.found[np.searchsorted(visits.arrival, visits.arrival)]
+    found, lengths = found[known], service[known]
     low, high = np.quantile(found, [1 / 3, 2 / 3]) if len(found) else (0, 0)
     quiet, crowded = lengths[found <= low], lengths[(found >= high) & (found > low)]
     if min(len(quiet), len(crowded)) < FEWEST or not np.ptp(lengths):

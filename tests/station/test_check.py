@@ -30,6 +30,11 @@ def test_waits_taken_for_service_are_a_misfit():
     assert "service_depends_on_crowd" in codes(quick(FULL[["arrival", "end"]], "infinite"))
 
 
+def test_tied_arrivals_do_not_make_service_seem_to_depend_on_the_crowd():
+    log = np.floor(4 * stays("infinite", 1500, rate=25))
+    assert "service_depends_on_crowd" not in codes(quick(log, "infinite", "gamma"))
+
+
 def test_a_change_of_staff_is_a_misfit():
     log = pd.concat([stays(2, 300), stays(4, 300, seed=2) + 200])
     assert "servers_differ" in codes(quick(log))
