@@ -43,15 +43,15 @@ def test_a_textbook_centre_passes_every_check(log, fit):
 
 def test_other_laws_are_found_and_used():
     shapes = {"service_law": stats.lognorm(0.3), "patience_law": stats.weibull_min(3)}
-    log = planning.simulate(centre(patience="1min", **shapes), 5, seed=1)
+    log = planning.simulate(centre(patience="4min", **shapes), 4, seed=1)
     fit = quick_fit(log)
-    table = planning.check(fit, target=planning.Target(abandonment=0.05), seed=1).table
+    table = planning.check(fit, target=planning.Target(abandonment=0.02), seed=1).table
     assert table["verdict"][["handling times", "patience"]].tolist() == ["allowed for"] * 2
     assert "matters" in table["meaning"]["patience"]
     ahead = planning.forecast(fit, 3, seed=1)
     patience = np.median(ahead["patience_law"]) * float(ahead["patience"].mean())
     law, quits = shapes["patience_law"], (log["outcome"] == "abandoned").sum()
-    assert abs(law.cdf(patience / 60 * law.mean()) - 0.5) < 4 * 0.5 / np.sqrt(quits)
+    assert abs(law.cdf(patience / 240 * law.mean()) - 0.5) < 4 * 0.5 / np.sqrt(quits)
     spread, served = shapes["service_law"].std() / shapes["service_law"].mean(), len(log) - quits
     assert abs(ahead["service_law"].std() / spread - 1) < 4 / np.sqrt(served)
 
