@@ -27,7 +27,8 @@ autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 napoleon_use_ivar = True
 # Sample logs are in no language that the highlighter knows.
-suppress_warnings = ["misc.highlighting_failure"]
+# The pages show an output as HTML, text or an image, and skip its other formats.
+suppress_warnings = ["misc.highlighting_failure", "mystnb.unknown_mime_type"]
 
 
 def inline_formula(writer: Any, node: nodes.math) -> None:

@@ -104,7 +104,7 @@ def roster(
     can meet the target, the result is the nearest that was found, with a warning of what is short.
 
     Args:
-        shifts: The kinds of shift on offer: a list of `Shift`s, or of lengths such as "8h".
+        shifts: The kinds of shift on offer: a list of `Shift` objects, or of lengths such as "8h".
         same_starts: Have the same number begin each shift at each time, on all days that have the
             same opening hours.
 
