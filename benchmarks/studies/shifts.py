@@ -1,9 +1,6 @@
 """The figures in docs/shifts.md. Name hours, replay, simulated or large to run only those."""
 
-import sys
 import time
-import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,13 +9,12 @@ import xarray as xr
 from scipy import stats
 
 import qlib
+from benchmarks.studies.tables import Table, print_tables
 from qlib import planning
 from qlib.planning import Target
 from qlib.planning._data import laws
 from qlib.planning._staffing import queue
 from qlib.planning._staffing.days import draw_times
-
-Table = Iterator[tuple[Any, ...]]
 
 EACH, DAILY = Target(0.8, "20s"), Target(0.8, "20s", per="day")
 MIXED, LONG = "4h,6h,8h", "8h"
@@ -134,11 +130,4 @@ def simulated() -> Table:
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", qlib.QlibWarning)
-    for study in (hours, replay, simulated, large):
-        if study.__name__ in (sys.argv[1:] or [study.__name__]):
-            for index, row in enumerate(study()):
-                print(f"| {' | '.join(map(str, row))} |", flush=True)
-                if index == 0:
-                    print("|---" * len(row) + "|")
-            print()
+    print_tables(hours, replay, simulated, large)

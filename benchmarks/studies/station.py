@@ -1,19 +1,14 @@
 """The figures in docs/station.md. Name booths, emergency or false_alarms to run only those."""
 
-import sys
-import warnings
 from collections import Counter
-from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 import qlib
+from benchmarks.studies.tables import Table, print_tables
 from qlib import planning, station
-
-Table = Iterator[tuple[Any, ...]]
 
 _REPLICATES = 50
 
@@ -90,11 +85,4 @@ def false_alarms() -> Table:
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", qlib.QlibWarning)
-    for study in (booths, emergency, false_alarms):
-        if study.__name__ in (sys.argv[1:] or [study.__name__]):
-            for index, row in enumerate(study()):
-                print(f"| {' | '.join(map(str, row))} |", flush=True)
-                if index == 0:
-                    print("|---" * len(row) + "|")
-            print()
+    print_tables(booths, emergency, false_alarms)
