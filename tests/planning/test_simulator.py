@@ -8,7 +8,9 @@ from scipy import stats
 
 import qlib
 from qlib import planning
+from qlib.planning import Backlog
 from qlib.planning._staffing import queue
+from qlib.planning._staffing.callers import Stretch
 from tests.planning.centres import DAYS, centre
 
 
@@ -87,6 +89,22 @@ def test_any_schedule_matches_a_clock_that_ticks(earlier, seed):
     wait, served, _ = waits(arrival, service, patience, agents, step)
     assert served.tolist() == np.isfinite(starts).tolist()
     assert wait[served].tolist() == (starts - arrival)[served].tolist()
+
+
+@pytest.mark.parametrize(("calls", "backlog"), [(0.5, None), (40, None), (40, Backlog(60, 4))])
+def test_a_record_of_earlier_schedules_changes_no_result(calls, backlog):
+    rng = np.random.default_rng(1)
+    day = centre(DAYS[:1], calls, patience="40min", draws=30)
+    callers = Stretch.of(day, backlog).draw(np.arange(30), rng)
+    agents, record = np.full((30, 8), 5), queue.Record.blank(30, 8, room=8)
+    for _ in range(200):
+        # Mostly small changes, with teams that now and then vanish or leave a long queue.
+        agents = np.where(rng.random(agents.shape) < 0.1, rng.integers(9, size=(30, 8)), agents)
+        afresh = queue.run_days(callers, agents, 1800.0, 20.0)
+        np.testing.assert_array_equal(queue.run_days(callers, agents, 1800.0, 20.0, record), afresh)
+    callers.offered[:] = -1
+    queue.run_days(callers, agents, 1800.0, 20.0, record)
+    assert (callers.offered == -1).all(), "the same schedule was played again"
 
 
 def test_long_run_matches_erlang_a():

@@ -94,12 +94,14 @@ def measure_response(
             chasing differences that are only noise.
     """
     weights = _weights(part, totals)
-    near = trial.only(weights.max(axis=0) > 0)
+    near = trial.only(_felt(weights.max(axis=0), part.stretch) > 0, agents)
+    runs = np.flatnonzero(weights.any(axis=(0, 2)))
+    weights = weights[:, runs]
 
     def loss(found: np.ndarray) -> np.ndarray:
         if part.brief.costs:
             return part.brief.cost(np.zeros(len(agents)), found[ABANDONED], found[WAIT])
-        return (weights * used(found, part.brief.limits)).sum(axis=(0, 1))
+        return (weights * used(found[:, runs], part.brief.limits)).sum(axis=(0, 1))
 
     sizes = 2 ** np.arange(reach)
     changes = np.r_[-sizes[::-1], 0, sizes]
@@ -135,7 +137,7 @@ def _weights(part: Part, totals: np.ndarray) -> np.ndarray:
     by_period = pooled(totals, part.period)
     ranks = strain(by_period, brief.limits).argsort(axis=0, kind="stable").argsort(axis=0)
     distance = np.abs(ranks - _rank(runs, brief.probability))
-    # A run that is near for any day of a long stretch is played whole, so then fewer are taken.
+    # Each day of a long stretch has near runs of its own, so then fewer are taken.
     sharing = max(by_period.shape[2] / len(np.unique(part.stretch)), 1)
     nearness = np.maximum(1 - distance / max(_NEAR_SHARE * runs / np.sqrt(sharing), _NEAR_RUNS), 0)
     per_call = nearness / nearness.sum(axis=0) / np.maximum(by_period[CALLS], 1)
@@ -145,9 +147,10 @@ def _weights(part: Part, totals: np.ndarray) -> np.ndarray:
 
 
 def _felt(change: np.ndarray, stretch: np.ndarray) -> np.ndarray:
-    """For each interval, the sum of `change` over those of its stretch that feel its agents."""
-    places, total = np.arange(len(change)), np.zeros(len(change))
+    """Sums of `change` (..., interval) over the intervals that feel each one's agents."""
+    places, total = np.arange(len(stretch)), np.zeros(change.shape)
     for lag in _FELT_AT:
-        other = np.clip(places + lag, 0, len(change) - 1)
-        total += np.where((other == places + lag) & (stretch[other] == stretch), change[other], 0)
+        other = np.clip(places + lag, 0, len(stretch) - 1)
+        feels = (other == places + lag) & (stretch[other] == stretch)
+        total += np.where(feels, change[..., other], 0)
     return total

@@ -5,7 +5,7 @@ Every schedule meets the same callers, so comparisons between schedules are shar
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -14,7 +14,16 @@ import xarray as xr
 from qlib._core.tasks import checkpoint
 from qlib.planning._staffing import queue
 from qlib.planning._staffing.callers import Stretch
-from qlib.planning._staffing.queue import ABANDONED, CALLS, IN_TIME, TOTALS, WAIT, WORK, Callers
+from qlib.planning._staffing.queue import (
+    ABANDONED,
+    CALLS,
+    IN_TIME,
+    TOTALS,
+    WAIT,
+    WORK,
+    Callers,
+    Record,
+)
 from qlib.planning._staffing.steady import Rates, steady
 from qlib.planning._staffing.targets import Measures
 
@@ -23,6 +32,8 @@ SERVICE = ("service_level", "abandonment", "mean_wait_seconds")
 
 # A caller takes 32 bytes. Those past the number kept are drawn again, alike, for each schedule.
 _CALLERS_AT_ONCE, _CALLERS_KEPT = 2_500_000, 20_000_000
+# A `Record` costs more than it saves if it holds more free times than this for each caller.
+_RECORDED_PER_CALLER = 2
 
 
 class Trial(Protocol):
@@ -31,16 +42,20 @@ class Trial(Protocol):
     def run(self, agents: np.ndarray, within: float) -> np.ndarray:
         """Totals (5, run, interval), with the rows named in `queue`."""
 
-    def only(self, wanted: np.ndarray) -> "Trial":
-        """A quicker trial whose totals are right wherever `wanted` (run, interval) is set."""
+    def only(self, wanted: np.ndarray, agents: np.ndarray) -> "Trial":
+        """A quicker trial that heeds its schedules only where `wanted` (run, interval) is set.
+
+        Elsewhere it keeps these `agents`, and its totals may be left out.
+        """
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class _Batch:
     """Some runs of one stretch, which fills the trial's `intervals`.
 
     `rng` is never advanced, so it gives the same callers each time. `rounding` (run, 1) is uniform:
-    7.25 agents are 8 in a quarter of the runs and otherwise 7.
+    7.25 agents are 8 in a quarter of the runs and otherwise 7. `held` (run, interval) are agents
+    that take the place of a schedule's, except where they are NaN.
     """
 
     stretch: Stretch
@@ -49,18 +64,47 @@ class _Batch:
     rng: np.random.Generator
     rounding: np.ndarray
     kept: Callers | None
+    held: np.ndarray | None = None
+    records: dict[float, Record] = field(default_factory=dict, init=False)  # by answer time
 
     def callers(self) -> Callers:
         return self.kept or self.stretch.draw(self.runs, copy.deepcopy(self.rng))
 
-    def only(self, chosen: np.ndarray) -> "_Batch":
-        first, arrival, service, patience, _ = self.callers()
-        inside = np.repeat(chosen, np.diff(first))
+    def run(self, agents: np.ndarray, within: float) -> np.ndarray:
+        if self.held is not None:
+            agents = np.where(np.isnan(self.held), agents, self.held)
+        present = (agents + self.rounding).astype(np.int64)
+        record = self._record(present, within)
+        return queue.run_days(self.callers(), present, self.stretch.step, within, record)
+
+    def _record(self, present: np.ndarray, within: float) -> Record | None:
+        """A record with room for these agents, if one is worth keeping."""
+        most = int(present.max())
+        if within not in self.records or self.records[within].room < most:
+            room = most + 4 + most // 8  # a search will soon ask for a few more
+            if (
+                self.kept is None
+                or present.size * room > _RECORDED_PER_CALLER * self.kept.first[-1]
+            ):
+                return None
+            self.records[within] = Record.blank(*present.shape, room)
+        return self.records[within]
+
+    def only(self, wanted: np.ndarray, agents: np.ndarray) -> "_Batch":
+        if wanted.all():
+            return self
+        chosen = wanted.any(axis=1)
+        first, *times, _ = self.callers()
+        spans = [slice(first[run], first[run + 1]) for run in np.flatnonzero(chosen)]
+        arrival, service, patience = (np.concatenate([t[span] for span in spans]) for t in times)
         first = np.r_[0, np.cumsum(np.diff(first)[chosen])]
-        kept = Callers(
-            first, arrival[inside], service[inside], patience[inside], np.empty(first[-1])
+        return replace(
+            self,
+            runs=self.runs[chosen],
+            rounding=self.rounding[chosen],
+            kept=Callers(first, arrival, service, patience, np.empty(first[-1])),
+            held=np.where(wanted[chosen], np.nan, agents),
         )
-        return replace(self, runs=self.runs[chosen], rounding=self.rounding[chosen], kept=kept)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,17 +139,14 @@ class Simulation:
         totals = np.zeros((TOTALS, *self.shape))
         for batch in self.batches:
             checkpoint()
-            present = (agents[batch.intervals] + batch.rounding).astype(np.int64)
-            found = queue.run_days(batch.callers(), present, batch.stretch.step, within)
-            totals[:, batch.runs, batch.intervals] = found
+            totals[:, batch.runs, batch.intervals] = batch.run(agents[batch.intervals], within)
         return totals
 
-    def only(self, wanted: np.ndarray) -> "Simulation":
+    def only(self, wanted: np.ndarray, agents: np.ndarray) -> "Simulation":
         batches = []
         for batch in self.batches:
-            chosen = wanted[batch.runs, batch.intervals].max(axis=1)
-            if chosen.any():
-                batches.append(batch if chosen.all() else batch.only(chosen))
+            if (inside := wanted[batch.runs, batch.intervals]).any():
+                batches.append(batch.only(inside, agents[batch.intervals]))
         return Simulation(batches, self.shape)
 
 
@@ -134,7 +175,7 @@ class SteadyState:
         totals[WORK] = np.minimum(work, agents * self.step)
         return totals
 
-    def only(self, wanted: np.ndarray) -> "SteadyState":
+    def only(self, wanted: np.ndarray, agents: np.ndarray) -> "SteadyState":
         return replace(self, rates=self.rates._replace(arrival=self.rates.arrival * wanted))
 
 
