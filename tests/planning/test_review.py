@@ -34,12 +34,32 @@ def judged(days, tmp_path, text, **options):
         ),
         ("start,end,people,breaks\n09:00,13:00,2,11:00-11:45\n", [2, 2, 2, 2, 0, 1, 2, 2] * 2),
         ("time,agents\n2030-01-07 09:00,3\n2030-01-07 09:15,4\n", [3.5] + [0] * 7),
+        (
+            'days,start,end,FTE\nMon-Fri,09:00,13:00,2\n"Tues, Thu",09:00,13:00,1\n',
+            [2] * 8 + [3] * 8,
+        ),
+        ("day,start,end\nSaturday to Monday,09:00,13:00\n", [1] * 8),
     ],
 )
 def test_schedules_are_read_as_people_write_them(days, tmp_path, text, agents):
     found = judged(days, tmp_path, text)
     assert found.intervals["agents"].tolist() == agents
     assert any(note.code == "unscheduled_days" for note in found.notes) == (len(agents) == 8)
+
+
+@pytest.mark.parametrize("per", ["interval", "week"])
+def test_days_left_out_are_not_judged_though_the_centre_never_closes(per, tmp_path):
+    days = planning.scenario(10, DAYS[:3], "00:00-24:00", "1h", handling_time="3min", draws=50)
+    text = "day,start,end,people\nTue,00:00,22:00,9\nTue,22:00,06:00,9\n"
+    found = judged(days, tmp_path, text, target=Target(0.8, per=per), backlog=500)
+    assert found.intervals["time"].tolist() == list(pd.date_range(DAYS[1], periods=24, freq="h"))
+    assert (found.chance, found.paid_hours) == (1, 9 * 30)
+    assert "Mon 07 Jan, Wed 09 Jan" in found.notes[-1]
+
+
+def test_a_column_that_was_not_understood_is_named(days, tmp_path):
+    (note,) = judged(days, tmp_path, "start,end,heads\n09:00,13:00,7\n").notes
+    assert "each row is one person" in note and "not used: heads" in note
 
 
 def test_a_roster_reads_back_as_itself(days, tmp_path):
@@ -93,6 +113,7 @@ def test_a_generous_schedule_is_offered_savings(days, tmp_path):
         ("time,agents\n2031-01-07 09:00,3\n2031-01-07 09:30,3\n", "No row"),
         ("day,start,end\nSat,09:00,13:00\n", "No row"),
         ("day,start,end\nsomeday,09:00,13:00\n", "a weekday"),
+        ("day,start,end\nMon if wet,09:00,13:00\n", "a weekday"),
         ("start,end,breaks\n09:00,13:00,14:00-14:30\n", "within the shift"),
     ],
 )

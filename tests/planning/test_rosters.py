@@ -111,6 +111,12 @@ def test_starts_limits_and_costs_are_obeyed(day):
     assert shifts["cost"].sum() == 3 + 10 * dear["people"].sum()
 
 
+def test_a_limit_on_people_holds_across_a_gap_in_the_day(day):
+    kinds = [Shift("1h", cost=1, most=3, name="cheap"), Shift("1h", cost=9)]
+    shifts = planning.roster(day.isel(time=[0, 1, 6, 7]), EACH, kinds, runs=100, seed=1).shifts
+    assert shifts.query("shift == 'cheap'")["people"].sum() == 3
+
+
 def test_a_shift_longer_than_the_day_is_paid_in_full(day):
     found = planning.roster(day, EACH, [Shift("8h")], seed=1)
     people = planning.staff(day, seed=1)["agents"].max()
@@ -151,6 +157,14 @@ def test_too_few_people_give_the_nearest_roster_and_a_warning(day, target):
     both = {"found": found.plan, "even": [4] * 4 + [5] * 4}
     levels = planning.compare_schedules(day, both, seed=1)["service_level"]
     assert levels["found"] >= levels["even"]
+
+
+@pytest.mark.parametrize("target", [EACH, DAILY], ids=str)
+def test_everyone_is_rostered_even_if_every_call_will_be_late(target):
+    patient = centre(DAYS[:1], 60, patience=None, draws=100)  # the work of six agents
+    with pytest.warns(qlib.QlibWarning, match="too few people"):
+        found = planning.roster(patient, target, [Shift("4h", most=4)], seed=1)
+    assert found.shifts["people"].sum() == 4
 
 
 def test_a_time_that_no_shift_covers_is_named(day):

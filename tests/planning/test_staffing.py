@@ -85,6 +85,21 @@ def test_closed_intervals_get_nobody_and_quiet_ones_somebody():
     assert (plan["agents"] > 0).tolist() == [False, True, True, False, False, True, True, False]
 
 
+def test_a_large_centre_allows_for_the_queue_that_its_peak_leaves():
+    options = {"handling_time": "20s", "day_spread": 0.04, "interval_spread": 0.1, "draws": 200}
+    day, other = (
+        planning.scenario([18_000, 3000], hours="09:00-10:00", seed=seed, **options)
+        for seed in (1, 2)
+    )
+    plans = {
+        name: planning.staff(day, method=name, runs=100, seed=1) for name in ("auto", "steady")
+    }
+    auto, steady = (planning.evaluate(other, plan, seed=2)["chance"][1] for plan in plans.values())
+    assert plans["auto"].attrs["method"] == "simulation"
+    assert abs(auto - 0.9) < 4 * np.sqrt(0.09 * (1 / 100 + 1 / 200))
+    assert auto > steady
+
+
 def test_a_very_large_centre_is_planned_from_the_steady_state():
     plan = planning.staff(centre(DAYS[:1], 20_000, day_spread=0.05, draws=200))
     assert plan.attrs["method"] == "steady"

@@ -28,11 +28,13 @@ class Calendar:
     opened: np.ndarray
 
     @classmethod
-    def of(cls, forecast: xr.Dataset) -> "Calendar":
+    def of(cls, forecast: xr.Dataset, origin: pd.Timestamp | None = None) -> "Calendar":
+        """Some days of a longer forecast can keep its `origin`, and so its times."""
         days = forecast["day"].to_index()
-        begins = np.asarray((forecast.get_index("time") - days[0]).total_seconds())
-        step, day = forecast.attrs["interval_seconds"], np.asarray((days - days[0]).days)
-        return cls(days[0], step, begins, day, stretches(forecast), is_open(forecast))
+        origin = days[0] if origin is None else origin
+        begins = np.asarray((forecast.get_index("time") - origin).total_seconds())
+        step, day = forecast.attrs["interval_seconds"], np.asarray((days - origin).days)
+        return cls(origin, step, begins, day, stretches(forecast), is_open(forecast))
 
     @property
     def round_the_clock(self) -> bool:
@@ -48,9 +50,13 @@ class Calendar:
         """When the first of some intervals begins, and when the last of them ends."""
         return self.begins[marked][0], self.begins[marked][-1] + self.step
 
+    def first_within(self, start: np.ndarray) -> np.ndarray:
+        """For spells that `start` at these times, the first interval that each can reach into."""
+        return np.searchsorted(self.begins + self.step, start, side="right")
+
     def overlap(self, start: np.ndarray, end: np.ndarray) -> Any:
         """Sparse (interval, spell): the share of each interval that lies within each spell."""
-        first = np.searchsorted(self.begins + self.step, start, side="right")
+        first = self.first_within(start)
         counts = np.maximum(np.searchsorted(self.begins, end) - first, 0)
         spell = np.repeat(np.arange(len(start)), counts)
         interval = first[spell] + np.arange(len(spell)) - (np.cumsum(counts) - counts)[spell]

@@ -1,12 +1,13 @@
 """Judging a schedule of the user's own: its chance, its thin and wasteful spells, and its cures."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
+from scipy import sparse
 
 from qlib._core.notes import Note
 from qlib._core.tasks import generators, map_tasks
@@ -17,6 +18,7 @@ from qlib.planning._shifts.schedule import read_schedule
 from qlib.planning._shifts.shortfalls import runs_of
 from qlib.planning._staffing.brief import Brief, Part, split_parts
 from qlib.planning._staffing.callers import Backlog
+from qlib.planning._staffing.days import split_days
 from qlib.planning._staffing.optimise import Search
 from qlib.planning._staffing.search import first_step
 from qlib.planning._staffing.staff import first_guess, join_plans, outcome_of
@@ -88,20 +90,24 @@ def review(
     The other arguments are those of `staff`.
     """
     Limits.of(target)  # costs have no chance to judge
+    split_days(forecast)  # which refuses anything but a forecast
+    whole = Calendar.of(forecast)
+    own = read_schedule(schedule, whole, sheet=sheet, dayfirst=dayfirst)
+    # A night shift does not make the next day one that the schedule covers.
+    listed = np.isin(whole.day, whole.day[whole.first_within(own.rows["start"].to_numpy())])
+    forecast = forecast.isel(time=listed)
+    own = replace(own, working=sparse.csr_array(own.working)[np.flatnonzero(listed)])
+    calendar = Calendar.of(forecast, whole.origin)
     brief = Brief.of(
         forecast,
         target,
         probability=probability,
         shrinkage=shrinkage,
         max_occupancy=max_occupancy,
-        backlog=backlog,
+        backlog=backlog if listed[0] else None,
         method="auto",
         runs=runs,
-        shifts=True,
     )
-    calendar = Calendar.of(forecast)
-    own = read_schedule(schedule, calendar, sheet=sheet, dayfirst=dayfirst)
-    listed = np.isin(calendar.day, calendar.day[own.working.sum(axis=1) > 0])
     edits = changes.Edits.of(own, calendar, shrinkage)
     agents = edits.agents(own.working @ own.rows["people"].to_numpy())
     rngs = generators(seed, calendar.stretch[-1] + 1)
@@ -121,20 +127,18 @@ def review(
         return table, changes.advise(part, trial, edits)
 
     parts = split_parts(forecast, brief, edits.links)
-    parts = [part for part in parts if listed[part.intervals].any()]
     tables, advice = zip(*map_tasks(judge, parts, label="Judging", progress=progress), strict=True)
-    table = pd.concat(tables).reindex(range(len(agents)))
+    table = join_plans(list(tables), brief)
     verdicts = _verdicts(table, probability)
     table["verdict"] = _VERDICTS[verdicts]
-    judged = table["time"].notna().to_numpy()
     notes = list(own.notes)
-    if len(skipped := np.unique(calendar.day[calendar.opened & ~judged])):
+    if len(skipped := np.unique(whole.day[whole.opened & ~listed])):
         days = ", ".join(calendar.times(skipped * DAY).strftime("%a %d %b"))
         text = f"The schedule has no rows for {days}, though calls are expected: not judged."
         notes.append(Note(text, "unscheduled_days"))
     hours = own.rows["people"] @ own.rows["length"] / 3600
     return Review(
-        join_plans([table[judged].astype(tables[0].dtypes)], brief),
+        table,
         _spells(table, verdicts, calendar),
         *changes.best_few(advice),
         float(hours) if own.paid else None,
@@ -144,7 +148,7 @@ def review(
 
 def _verdicts(table: pd.DataFrame, probability: float) -> np.ndarray:
     """Each interval's place in `_VERDICTS`."""
-    need, spare = table["need"].fillna(0).to_numpy(), (table["agents"] - table["need"]).to_numpy()
+    need, spare = table["need"].to_numpy(), (table["agents"] - table["need"]).to_numpy()
     at_risk = table.filter(["chance", "floor_chance"]).min(axis=1).to_numpy() < probability
     return np.select([(spare < 0) & at_risk, spare > first_step(need) * (need > 0)], [1, 2], 0)
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
+from scipy import sparse
 
 from qlib._core.errors import QlibError
 from qlib._core.notes import Note, warn
@@ -120,7 +121,6 @@ def roster(
         backlog=backlog,
         method=method,
         runs=runs,
-        shifts=True,
     )
     calendar = Calendar.of(forecast)
     choices = lay_out(calendar, kinds, same_starts)
@@ -155,7 +155,9 @@ def roster(
         table = plan_table(part, best.agents, at_work, outcome).assign(need=need)
         return _Solved(table, people, short)
 
-    parts = split_parts(forecast, brief, choices.present @ tied)
+    # Shifts that draw on the same people must be chosen together, even across a gap in the day.
+    links = sparse.hstack([choices.present @ tied, choices.present @ pools.T])
+    parts = split_parts(forecast, brief, links)
     solved = map_tasks(solve, parts, label="Rostering", progress=progress)
     plan = join_plans([one.table for one in solved], brief)
     plan["scheduled"] = whole_if_possible(plan["scheduled"])

@@ -23,12 +23,12 @@ _HEADINGS = {
     "start": ("start", "time", "start time", "shift start", "interval start", "interval", "from"),
     "end": ("end", "end time", "shift end", "interval end", "finish", "to"),
     "length": ("length", "hours", "duration"),
-    "date": ("date", "day", "weekday"),
+    "date": ("date", "day", "weekday", "days", "weekdays", "day of week"),
     "agents": ("agents", "on the phones", "agents on the phones"),
-    "people": ("people", "scheduled", "staff", "count", "headcount", "number"),
+    "people": ("people", "scheduled", "staff", "count", "headcount", "number", "fte"),
     "breaks": ("breaks", "break"),
 }
-_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_WEEKDAYS = ("mondays", "tuesdays", "wednesdays", "thursdays", "fridays", "saturdays", "sundays")
 _LONGEST_INTERVAL = 3600  # rows that last longer are shifts
 _FORMS = (
     "A schedule needs the columns time and agents, or for shifts start, end (or length) and "
@@ -64,6 +64,11 @@ def read_schedule(source: Any, calendar: Calendar, **options: Any) -> Schedule:
         for role, names in _HEADINGS.items()
         if named.keys() & set(names)
     }
+    if "agents" in columns:
+        columns.pop("people", None)
+    if "end" in columns:
+        columns.pop("length", None)
+    used = {column.name for column in columns.values()}
     if "start" not in columns and "date" in columns:
         columns["start"] = columns.pop("date")
     has_end, counts = {"end", "length"} & set(columns), columns.get("agents", columns.get("people"))
@@ -75,7 +80,7 @@ def read_schedule(source: Any, calendar: Calendar, **options: Any) -> Schedule:
     rows["people"] = 1.0 if counts is None else _numbers(counts, reading, "a number of people")
     rows["breaks"] = _breaks(columns["breaks"], rows) if "breaks" in columns else [[]] * len(rows)
     of_shifts = bool(has_end) and bool((rows["length"] > _LONGEST_INTERVAL).any())
-    rows = _on_each_day(rows, calendar, of_shifts) if "weekday" in rows else rows
+    rows = _on_each_day(rows, calendar, of_shifts) if "weekdays" in rows else rows
     if not has_end:
         rows["length"] = _own_interval(rows["start"], calendar)
     rows = rows.assign(end=rows["start"] + rows["length"])
@@ -90,8 +95,14 @@ def read_schedule(source: Any, calendar: Calendar, **options: Any) -> Schedule:
     paid = of_shifts or "agents" not in columns
     what = "shifts" if of_shifts else "people at work" if paid else "agents on the phones"
     text = f"The schedule was read as {what}{'' if of_shifts else ' in each interval'}."
+    if counts is None:
+        text += " With no column people, each row is one person."
+    if of_shifts and "agents" in columns:
+        text += " Its agents are the people on each shift, so any shrinkage comes off them."
+    if unread := [str(name) for name in table.cells if name not in used]:
+        text += f" Columns that were not used: {', '.join(unread)}."
     if left_out := (~inside).sum() + len(table.extra):
-        text += f" Rows outside the time planned, or that are totals, were left out: {left_out:,}."
+        text += f" Rows outside the time planned, or with no times, were left out: {left_out:,}."
     rows, notes = rows[inside].reset_index(drop=True), [Note(text, "schedule_reading", "info")]
     return Schedule(rows, _working(rows, calendar), of_shifts, paid, notes + reading.notes)
 
@@ -109,14 +120,15 @@ def _numbers(column: pd.Series, reading: Options, wanted: str) -> np.ndarray:
 
 
 def _times(columns: dict[str, pd.Series], calendar: Calendar, reading: Options) -> pd.DataFrame:
-    """Each row's `start` and any `length`; with a `weekday` (-1 for all) if it has no date."""
-    weekday = np.full(len(columns["start"]), -1)
+    """Each row's `start` and any `length`; with its set of `weekdays` if it has no date."""
+    weekdays = [set(range(7))] * len(columns["start"])
     timed = {role: column for role, column in columns.items() if role in ("date", "start", "end")}
     if "date" in timed:
         words = timed["date"].astype(str).str.strip().str.lower()
         if words.str.fullmatch(r"\D+").any():
-            weekday = pd.Index(_WEEKDAYS).get_indexer(words.str[:3])
-            _refuse(timed.pop("date"), weekday < 0, "a weekday")
+            weekdays = [_weekdays(str(cell)) for cell in words]
+            unknown = np.array([not days for days in weekdays])
+            _refuse(timed.pop("date"), unknown, "a weekday, or several such as Mon-Wed, Fri")
     origin, found, dated = calendar.origin.timestamp(), {}, {}
     for role, stamps in read_stamps(timed, reading).items():
         usable = stamps.kind == "wall" or (stamps.kind == "clock" and role != "date")
@@ -129,7 +141,7 @@ def _times(columns: dict[str, pd.Series], calendar: Calendar, reading: Options) 
         # In a day that runs past midnight, the small hours come last.
         closes = (calendar.begins + calendar.step - calendar.day * DAY).max()
         rows["start"] += DAY * (rows["start"] + DAY < closes) + found.get("date", 0)
-        rows = rows if "date" in found else rows.assign(weekday=weekday)
+        rows = rows if "date" in found else rows.assign(weekdays=weekdays)
     if "end" in found:
         length = found["end"] - rows["start"].to_numpy()
         rows["length"] = length if dated["end"] else DAY - (-length) % DAY
@@ -138,6 +150,23 @@ def _times(columns: dict[str, pd.Series], calendar: Calendar, reading: Options) 
         rows["length"] = [_length(cell) for cell in columns["length"]]
         _refuse(columns["length"], ~rows["length"].between(1, DAY), "a length such as 8h, or hours")
     return rows
+
+
+def _weekdays(text: str) -> set[int]:
+    """The days, from 0 for Monday, in lower-case text like "mon-wed, fri"; none if it is not so."""
+    found: set[int] = set()
+    for item in re.split(r"[,;/&]| and ", text):
+        ends = [_weekday(name.strip(" .")) for name in re.split("[-–]| to ", item, maxsplit=1)]
+        if min(ends) < 0:
+            return set()
+        found |= {(ends[0] + later) % 7 for later in range((ends[-1] - ends[0]) % 7 + 1)}
+    return found
+
+
+def _weekday(word: str) -> int:
+    """The day whose name begins with this word of two letters or more, or -1."""
+    days = (day for day, name in enumerate(_WEEKDAYS) if len(word) > 1 and name.startswith(word))
+    return next(days, -1)
 
 
 def _length(cell: Any) -> float:
@@ -167,13 +196,14 @@ def _breaks(column: pd.Series, rows: pd.DataFrame) -> list[list[tuple[float, flo
 
 
 def _on_each_day(rows: pd.DataFrame, calendar: Calendar, of_shifts: bool) -> pd.DataFrame:
-    """Rows with no date, repeated on each open day of their weekday."""
+    """Rows with no date, repeated on each open day that is one of their weekdays."""
     days = np.unique(calendar.day[calendar.opened])
     if of_shifts and calendar.round_the_clock:
         days = np.r_[days[0] - 1, days]  # whose night shift is still at work
     copies = []
     for day in days:
-        today = rows[rows["weekday"].isin([-1, calendar.times(day * DAY).day_of_week])]
+        weekday = calendar.times(day * DAY).day_of_week
+        today = rows[[weekday in weekdays for weekdays in rows["weekdays"]]]
         today = today.assign(start=today["start"] + day * DAY)
         if day < calendar.day[0]:
             today = today[today["start"] + today["length"] > calendar.begins[0]]

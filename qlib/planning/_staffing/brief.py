@@ -13,12 +13,12 @@ from qlib.planning._staffing.days import busiest, choose_runs, periods, split_da
 from qlib.planning._staffing.targets import Costs, Limits, Target
 from qlib.planning._staffing.trial import Simulation, SteadyState, Trial
 
-SIMULATED_CALLS_A_DAY = 20_000
-"""Up to here "auto" simulates a target for each interval, or costs."""
+SIMULATED_CALLS_A_DAY = 90_000
+"""Up to here "auto" simulates, which is for as long as time and memory allow.
 
-# The formulas miss how one interval's queue spoils the next, which is just what a search over a
-# day would exploit. So all other plans are simulated for as long as time allows.
-_MOST_SIMULATED_CALLS_A_DAY = 90_000
+The formulas miss how one interval's queue spoils the next, and that does not fade with size.
+"""
+
 STEADY_DRAWS = 1000
 _FEW_RUNS = 500
 
@@ -56,9 +56,8 @@ class Brief:
         backlog: Any,
         method: str,
         runs: int | None,
-        shifts: bool = False,
     ) -> "Brief":
-        """Check the arguments of `staff`, or with `shifts` those of `roster`."""
+        """Check the arguments that `staff`, `roster` and `review` share."""
         days, backlog = split_days(forecast), Backlog.of(backlog, forecast)
         if isinstance(target, Costs):
             limits, per, each, costs = Limits(), "interval", None, target
@@ -67,9 +66,7 @@ class Brief:
             floor = Limits(target.floor, limits.within) if target.floor else None
             each = limits if per == "interval" else floor
         if one_of("method", method, ("auto", "simulation", "steady")) == "auto":
-            linked = shifts or backlog or per != "interval"
-            most = _MOST_SIMULATED_CALLS_A_DAY if linked else SIMULATED_CALLS_A_DAY
-            method = "simulation" if busiest(days) <= most else "steady"
+            method = "simulation" if busiest(days) <= SIMULATED_CALLS_A_DAY else "steady"
         if backlog and method == "steady":
             raise QlibError('A steady state has no backlog. Use method="simulation".')
         check_allowances(shrinkage, max_occupancy)

@@ -42,7 +42,8 @@ class Outcome:
         short: The intervals that miss their own target or floor.
         over: Each day's or week's `excess` of strain; zeros if the brief has no such period.
         missed: How badly the brief is missed in all; zero if it is met.
-        cost: Of the people, and of lost calls and waiting if these have a price.
+        cost: Of the people, and of lost calls and waiting if these have a price, with a penalty
+            for whatever is missed.
     """
 
     people: np.ndarray
@@ -52,6 +53,10 @@ class Outcome:
     over: np.ndarray
     missed: float
     cost: float
+
+    def rank(self) -> tuple[bool, float, float]:
+        """Lower is better: meeting the brief, then the cost, then the margin."""
+        return self.missed > 0, round(self.cost, 6), float(self.over.sum())
 
 
 class Search:
@@ -96,10 +101,10 @@ class Search:
         while True:
             totals = self._run(agents)
             lacking = (self._period_excess(totals) > 0)[self.part.period]
-            lacking |= self._interval_excess(totals) > 0
+            lacking = (lacking | (self._interval_excess(totals) > 0)) & self.opened
             if not lacking.any():
                 return agents
-            agents = agents + (lacking & self.opened) * first_step(agents)
+            agents = agents + lacking * first_step(agents)
             if agents.max() > limits.SERVERS:
                 raise QlibError(TOO_MANY)
 
@@ -109,19 +114,18 @@ class Search:
             return self._judge(menu, np.zeros(0, int))
         if self.brief.costs is None and self.brief.per == "interval":
             found = [self._cover(menu, least) for least in (self.need, self.hoped)]
-            return self._polish(menu, min(found, key=lambda one: self._rank(one, found[0])), None)
+            return self._polish(menu, min(found, key=Outcome.rank), None)
         best, response = self._refine(menu, start)
         if best.missed:
             # Covering the agents `start` is dearer, but is enough wherever they were.
-            best = min(best, self._cover(menu, start), key=lambda one: self._rank(one, best))
+            best = min(best, self._cover(menu, start), key=Outcome.rank)
         return self._polish(menu, best, response)
 
     def lacking(self, outcome: Outcome, need: np.ndarray) -> np.ndarray:
         """The agents that each interval lacks of the `need`, wherever the brief is missed."""
         gap = need - outcome.agents
         failing = (outcome.agents < self.required) | (outcome.short & (gap > 0))
-        if self.brief.per != "interval":
-            failing |= (outcome.over[self.part.period] > 0) & (gap > 0)
+        failing |= (outcome.over[self.part.period] > 0) & (gap > 0)
         # An interval can be spoilt by a queue from far back, though it has its own need.
         return np.where(failing if failing.any() else outcome.short, np.maximum(gap, 1), 0)
 
@@ -142,7 +146,7 @@ class Search:
 
     def _period_excess(self, totals: np.ndarray) -> np.ndarray:
         if self.brief.per == "interval":
-            return np.zeros(1)
+            return np.zeros(totals.shape[2])
         return excess(pooled(totals, self.part.period), self.brief.limits, self.brief.probability)
 
     def _judge(self, menu: Menu, people: np.ndarray) -> Outcome:
@@ -150,21 +154,19 @@ class Search:
         totals = self._run(agents)
         beyond, over = np.maximum(self._interval_excess(totals), 0), self._period_excess(totals)
         calls = totals[CALLS].sum(axis=0)
+        # Once every call is late, more agents lower no strain until there are nearly enough. So a
+        # failing time is also charged for those that it lacks of the guess.
+        failing = (beyond > 0) | (over[self.part.period] > 0)
         missed = (
             np.maximum(over, 0).mean()
             + beyond @ calls / max(calls.sum(), 1)
             + np.maximum(self.required - agents, 0).sum() / max(self.required.sum(), 1)
+            + np.maximum(self.guess - agents, 0) @ failing / max(self.guess.sum(), 1)
         )
-        cost = menu.cost @ people
+        cost = menu.cost @ people + _PENALTY * menu.usual_cost(self.guess) * missed
         if self.brief.costs:
             cost += self.brief.cost(0 * agents, totals[ABANDONED], totals[WAIT]).sum()
         return Outcome(people, agents, totals, beyond > 0, over, float(missed), float(cost))
-
-    @staticmethod
-    def _rank(outcome: Outcome, typical: Outcome) -> tuple[bool, float, float]:
-        """Lower is better: meeting the brief, then the cost with any penalty, then the margin."""
-        charged = outcome.cost + _PENALTY * typical.cost * outcome.missed
-        return outcome.missed > 0, round(charged, 6), float(outcome.over.sum())
 
     def _raised(self, least: np.ndarray, outcome: Outcome) -> np.ndarray:
         """Higher bounds where an interval was short, or for a thin neighbour who is to blame."""
@@ -188,8 +190,7 @@ class Search:
         totals, least = self._run(agents), self.hoped
         over, at_work = self._period_excess(totals), np.ceil(agents / (1 - menu.shrinkage))
         margin = np.zeros(len(over))
-        # What a period's agents would cost at the menu's usual price.
-        price = menu.cost.sum() / menu.cover.sum() / (1 - menu.shrinkage) * agents.sum() / len(over)
+        price = menu.usual_cost(agents) / len(over)  # of one period
         penalty, found = _PENALTY * price, list[Outcome]()
         setbacks = 0
         for done, (reach, doubt) in enumerate(_ROUNDS, 1):
@@ -201,7 +202,7 @@ class Search:
                 demand = Demand(self.part.period, wanted, penalty)
             outcome = self._judge(menu, propose(menu, least, curve, demand))
             found.append(outcome)
-            best = min(found, key=lambda one: self._rank(one, found[0]))
+            best = min(found, key=Outcome.rank)
             earlier, least = least, self._raised(least, outcome)
             settled = (outcome.agents == agents).all() and (least == earlier).all()
             if not best.missed and (settled or done >= _USUAL_ROUNDS + setbacks):
@@ -228,12 +229,12 @@ class Search:
 
     def _polish(self, menu: Menu, best: Outcome, response: Response | None) -> Outcome:
         """Try the most promising exchanges of a person or two, for as long as one is better."""
-        typical, left = best, _MOST_POLISHES
+        left = _MOST_POLISHES
         # Where one agent is a sliver of the team, an exchange is not worth a run of the simulator.
         while left > 0 and first_step(best.agents).max() == 1:
             for people in self._promising(menu, best, response):
                 tried, left = self._judge(menu, people), left - 1
-                if self._rank(tried, typical) < self._rank(best, typical):
+                if tried.rank() < best.rank():
                     best = tried
                     break
             else:

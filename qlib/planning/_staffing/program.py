@@ -29,7 +29,9 @@ _GAP, _GAP_FOR_MANY_CHOICES, _MANY_CHOICES, _MOST_NODES = 0.003, 0.01, 300, 30
 # spread thinly and nobody is left with no one to answer.
 _LACK_PRICES = np.array([1.0, 2.0, 4.0, 8.0])
 _LACK_PENALTY = 100  # times the dearest choice
-_GRAIN = 1e-6
+# Strain is counted in whole grains, so that no solution hangs on a tolerance. What is missed goes
+# in lumps of many grains, because the solver is several times slower with a wide range of values.
+_GRAIN, _LUMP = 1e-6, 1000
 FEW_CHOICES = 12
 """A menu this small is searched whole."""
 
@@ -66,6 +68,12 @@ class Menu:
     def agents(self, people: np.ndarray) -> np.ndarray:
         """The agents on the phones in each interval, for the people on each choice."""
         return self.on_phones(self.cover @ people)
+
+    def usual_cost(self, agents: np.ndarray) -> float:
+        """What these agents on the phones would cost, at the mean price of the menu's time."""
+        if not len(self.cost):
+            return 0.0
+        return self.cost.sum() / self.cover.sum() / (1 - self.shrinkage) * agents.sum()
 
     def on_phones(self, at_work: np.ndarray) -> np.ndarray:
         """The whole agents whom shrinkage leaves of the people at work."""
@@ -107,12 +115,11 @@ def propose(
         program.variables("filled", np.zeros(len(worth)) if demand else -worth, most=widths)
         program.at_least(np.zeros(intervals), people=menu.cover, filled=-segments)
     if response is not None and demand is not None:
-        # Strain is counted in small whole units, so that no solution hangs on a tolerance.
         saving = membership(demand.period).T @ segments.multiply(np.round(worth / _GRAIN))
         count = len(demand.wanted)
-        program.variables("missed", np.full(count, demand.penalty * _GRAIN))
+        program.variables("missed", np.full(count, demand.penalty * _GRAIN * _LUMP))
         wanted = np.round(demand.wanted / _GRAIN)
-        program.at_least(wanted, filled=saving, missed=sparse.eye_array(count))
+        program.at_least(wanted, filled=saving, missed=_LUMP * sparse.eye_array(count))
     return program.solve(choices)
 
 

@@ -41,8 +41,8 @@ def staff(
         backlog: The callers waiting as the first interval opens, or a `Backlog`.
         method: "simulation" judges the service that an interval's own callers get, over whole days.
             "steady" judges the Erlang A average at each drawn rate, which leaves out the luck of
-            the day. "auto" simulates up to 20,000 calls a day, past which luck matters little;
-            for a daily or weekly target, or with a backlog, up to 90,000.
+            the day and the queue that one interval leaves to the next. It is far quicker, and a
+            little too hopeful. "auto" simulates up to 90,000 calls a day.
         runs: How many times each day is simulated; by default 200 to 1,000, by its size.
 
     Returns:
