@@ -7,7 +7,6 @@ import pandas as pd
 import xarray as xr
 
 from qlib._core.errors import QlibError, whole
-from qlib._core.jit import kernel
 from qlib._core.limits import SERVERS
 from qlib.planning._data.grid import DAY
 from qlib.planning._data.profile import HOW_TO_GIVE
@@ -104,17 +103,8 @@ def draw_times(
 ) -> np.ndarray:
     """`counts[i]` times from a table of quantiles, scaled by `means[i]`, for each i in turn."""
     picks = rng.integers(len(law), size=int(counts.sum()), dtype=np.uint16)
-    times = np.repeat(means.ravel().astype(float), counts.ravel())
     # A time of exactly zero would turn an endless patience into NaN.
-    _scale(times, np.maximum(law, 1e-12), picks)
-    return times
-
-
-@kernel
-def _scale(times: np.ndarray, law: np.ndarray, picks: np.ndarray) -> None:
-    """times *= law[picks], without the two large arrays that NumPy would make on the way."""
-    for caller in range(len(times)):
-        times[caller] *= law[picks[caller]]
+    return np.maximum(law, 1e-12)[picks] * np.repeat(means.ravel(), counts.ravel())
 
 
 def schedule(agents: Any, times: pd.DatetimeIndex, per_day: int) -> np.ndarray:
