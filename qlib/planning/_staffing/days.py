@@ -10,6 +10,7 @@ from qlib._core.errors import QlibError, whole
 from qlib._core.limits import SERVERS
 from qlib.planning._data.grid import DAY
 from qlib.planning._data.profile import HOW_TO_GIVE
+from qlib.planning._staffing.queue import scale_picks
 
 _NEEDED = ("arrivals", "expected", "handling_time", "patience", "service_law", "patience_law")
 _CALLERS_A_DAY, _FEWEST_RUNS, _MOST_RUNS = 2_000_000, 200, 1000
@@ -103,8 +104,10 @@ def draw_times(
 ) -> np.ndarray:
     """`counts[i]` times from a table of quantiles, scaled by `means[i]`, for each i in turn."""
     picks = rng.integers(len(law), size=int(counts.sum()), dtype=np.uint16)
+    times = np.empty(len(picks))
     # A time of exactly zero would turn an endless patience into NaN.
-    return np.maximum(law, 1e-12)[picks] * np.repeat(means.ravel(), counts.ravel())
+    scale_picks(np.maximum(law, 1e-12), picks, means.astype(float).ravel(), counts.flatten(), times)
+    return times
 
 
 def schedule(agents: Any, times: pd.DatetimeIndex, per_day: int) -> np.ndarray:

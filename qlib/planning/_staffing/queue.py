@@ -94,6 +94,18 @@ def spread_arrivals(counts: np.ndarray, step: float, gaps: np.ndarray) -> np.nda
     return arrival
 
 
+@kernel
+def scale_picks(
+    law: np.ndarray, picks: np.ndarray, means: np.ndarray, counts: np.ndarray, times: np.ndarray
+) -> None:
+    """Set `times` to law[picks] × repeat(means, counts), with no large array made on the way."""
+    first = 0
+    for group in range(len(counts)):
+        for caller in range(first, first + counts[group]):
+            times[caller] = law[picks[caller]] * means[group]
+        first += counts[group]
+
+
 def run_days(
     callers: Callers, agents: np.ndarray, step: float, within: float, record: Record | None = None
 ) -> np.ndarray:
