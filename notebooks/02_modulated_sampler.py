@@ -35,16 +35,14 @@ plots.use_style()
 warnings.simplefilter("ignore", qlib.QlibWarning)  # we show the fits' notes where they matter
 show.ranges(
     globals(),
-    arrival_rate=(0.5, 5.0),
-    service_rate=(0.15, 1.0),
-    abandonment_rate=(0.1, 1.0),
-    spell_minutes=(10.0, 120.0),
+    arrival_rate=(0.5, 5.0, 2),
+    service_rate=(0.15, 1.0, 2),
+    abandonment_rate=(0.1, 1.0, 2),
+    spell_minutes=(10.0, 120.0, 2),
     servers=(3, 20),
     minutes=(300.0, 2000.0),
 )
-pairs = (arrival_rate, service_rate, abandonment_rate, spell_minutes)
-if any(np.shape(pair) != (2,) for pair in pairs) or arrival_rate[0] > arrival_rate[1]:
-    raise qlib.QlibError("Give each rate and spell as a pair, with the calmer state first.")
+show.ranges(globals(), arrival_rate=("with the calm state first", np.diff(arrival_rate) >= 0))
 
 # %% [markdown]
 # ## The model

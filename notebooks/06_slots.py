@@ -33,7 +33,7 @@ plots.use_style()
 BLUE, RED = plots.COLOURS[:2]
 warnings.simplefilter("ignore", qlib.QlibWarning)  # we show the fits' notes ourselves
 show.ranges(globals(), arrival_rate=(0.05, 0.8), service_prob=(0.1, 0.95), slots=(200, 5000))
-load = arrival_rate / service_prob
+load = round(arrival_rate / service_prob, 9)
 show.ranges(globals(), load=("(the first over the second) from 0.05 to 0.9", 0.05 <= load <= 0.9))
 
 # %% [markdown]

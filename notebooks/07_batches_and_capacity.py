@@ -13,8 +13,8 @@
 # a number of servers.
 #
 # **The paper's hospital data are not public, so the week below is simulated.** It is built to match
-# the figures that the paper's text reports: 336 half-hour slots, and posterior means of 1.6895
-# arrivals a slot and 0.1898 for the service probability.
+# the parameters, which by default are the figures that the paper's text reports: 336 half-hour
+# slots, and posterior means of 1.6895 arrivals a slot and 0.1898 for the service probability.
 
 # %% tags=["parameters"]
 arrival_rate = 1.6895  # λ per half hour, to be matched
@@ -48,7 +48,7 @@ show.ranges(
     server_cost=(0.1, 3.0),
     delay_cost=(0.5, 10.0),
 )
-load = arrival_rate / (servers * service_prob)
+load = round(arrival_rate / (servers * service_prob), 9)
 show.ranges(
     globals(),
     load=("(arrivals over all that the beds can finish) from 0.3 to 0.97", 0.3 <= load <= 0.97),
@@ -535,7 +535,7 @@ left.set(
 left.margins(y=0.4)
 left.legend(fontsize=8, loc="upper left")
 right.set(xlabel="draws", ylabel="running mean wait (half hours)", ylim=(0, None))
-right.set_title("A draw near the brink jolts the average")
+right.set_title("Any draw near the brink will jolt the average")
 plt.show()
 show.text(
     "Of the sum over all the stable draws, the largest single one makes up {shares}. Only the "
@@ -576,9 +576,10 @@ promise = discrete.servers_for_target(fit, within=1, service_level=0.8, probabil
 near = promise.table.loc[promise.servers - 2 : promise.servers + 1]
 show.table(near[["share", "probability", "error"]].reset_index(), index=False)
 
+fewest_stable = int(round(arrival_rate / service_prob, 9)) + 1
 at_truth = next(
     beds
-    for beds in range(int(arrival_rate / service_prob) + 1, 1000)
+    for beds in range(fewest_stable, 1000)
     if discrete.steady_state(arrival_rate, service_prob, beds, "poisson").wait[:2].sum() >= 0.8
 )
 show.text(
@@ -659,6 +660,8 @@ plt.show()
 
 # %% tags=["nbval-ignore-output"]
 best, fifty = cheapest.table.loc[cheapest.servers], on_time_in_replay(50)
+# The beds for the promise can go either way in a close call, so we record the chance behind them.
+kept = discrete.servers_for_target(fit, within=1, servers=[at_truth, 3 * at_truth]).table
 show.key_figures(
     {
         **{f"load under the {label} prior": each["load"] for label, each in fits.items()},
@@ -666,9 +669,9 @@ show.key_figures(
         "the paper's mean wait, corrected (half hours)": corrected_mean,
         "least penalty": qlib.Estimate(best["penalty"], best["error"]),
         "beds for the promise, at the true rates": at_truth,
-        "beds for the promise": qlib.Estimate(
-            promise.servers, 0.2
-        ),  # a close call may go either way
+        "chance that those beds keep it": qlib.Estimate(
+            *kept.loc[at_truth, ["probability", "error"]]
+        ),
         "real arrivals per half hour": real["arrival_rate"],
         "share on time in the real department, with 50 beds": qlib.Estimate(
             fifty.mean(), stats.sem(fifty)

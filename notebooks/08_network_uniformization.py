@@ -156,7 +156,7 @@ show.table(pd.DataFrame(inside, ["mean number inside", "Monte Carlo error"]).T)
 
 
 def agree(one, other):
-    return abs(one.value - other.value) < 4.5 * np.hypot(one.error, other.error)
+    return abs(one.value - other.value) <= 4.5 * np.hypot(one.error, other.error)
 
 
 show.verify(agree(*inside.values()), "The two simulators differ by more than chance allows.")
@@ -400,7 +400,7 @@ plt.show()
 # | `uniformized`; `update_path` | Algorithm 1; section 3.1.2 | `uniformize`; `one_iteration` |
 #
 # Here is qlib's sampler on 100 simulated prescriptions, with half of the hand-overs written down,
-# and with its default priors, which are weak.
+# and with its default priors, which take their scale from the stays in the log.
 
 # %% tags=["nbval-ignore-output"]
 values["seed"] = 1  # The log stays the same, so that `seed` changes only the sampler's draws.
@@ -410,7 +410,9 @@ table = fit.summary("service_rate").set_axis(names[:2]).assign(true=rates)
 show.table(table[["true", "mean", "lower", "upper", "ess", "r_hat"]])
 show.notes(fit.notes)
 show.verify(
-    abs(table["mean"] - rates) < 4 * table["sd"], "A rate is unusually far from its true value."
+    abs(table["mean"] - rates) < 4 * table["sd"],
+    "A rate is far from its true value. If a slow station makes the stays very long, the default "
+    "prior pulls a fast one's rate down.",
 )
 
 # %% [markdown]

@@ -144,21 +144,24 @@ def chance_by_hand(agents):
 # $$P(\text{this half hour's service level} \ge 0.8),$$
 #
 # where $P$ covers both luck and doubt. The question to ask is: what is the least $c$ that makes
-# this at least $p$, a chance of our choosing? We count upwards until it does. Every $c$ meets the
-# *same* mornings, a device called *common random numbers*: a difference between two teams is then
-# due to the teams, and not to the dice.
+# this at least $p$, a chance of our choosing? We start from Erlang A, and count down while fewer
+# would do, or up until there are enough. Every $c$ meets the *same* mornings, a device called
+# *common random numbers*: a difference between two teams is then due to the teams, and not to the
+# dice.
 #
 # In qlib, a `scenario` holds many possible versions of a day, and `evaluate` plays a schedule
 # against each. It should agree with our simulator to within Monte Carlo error.
 
 # %% tags=["nbval-ignore-output"]
 by_hand = {erlang_a: chance_by_hand(erlang_a)}
-while by_hand[max(by_hand)] < probability:
-    by_hand[max(by_hand) + 1] = chance_by_hand(max(by_hand) + 1)
-enough = max(by_hand)
+while (fewest := min(by_hand)) > 1 and by_hand[fewest] >= probability:
+    by_hand[fewest - 1] = chance_by_hand(fewest - 1)
+while by_hand[most := max(by_hand)] < probability:
+    by_hand[most + 1] = chance_by_hand(most + 1)
+enough = min(agents for agents, chance in by_hand.items() if chance >= probability)
 
 hour = {"hours": "09:00-10:00", "seed": seed, **times}
-sizes = np.arange(max(1, erlang_a - 2), enough + 3)
+sizes = np.arange(max(1, fewest - 2), most + 3)
 
 
 def chances(world):
@@ -376,23 +379,35 @@ show.text(
 # - The search finds a good schedule, which is not always the very best.
 # - A forecast knows only what the log has shown it, and what it is told of holidays and events.
 #
-# The figures below are the ones that CI checks. A plan's hours move with the seed: their error is
-# about that of the quantile of the day's volume, together with a rounding to whole agents.
+# The figures below are the ones that CI checks. A plan's hours move with the seed, so we make each
+# plan four times, and take the mean and its standard error. Hours come in steps, of a half hour or
+# a shift, and so few runs can all land on one step by luck. We therefore add the variance of
+# rounding to a step, which is a twelfth of its square.
 
 
 # %% tags=["nbval-ignore-output"]
-def with_error(hours, rounding):
-    return qlib.Estimate(hours, np.hypot(0.01 * hours, rounding))
+def hours_planned(seed):
+    aim = {"probability": probability, "seed": seed}
+    monday = planning.scenario(**centre, seed=seed)
+    sunday = planning.forecast(fit, working_days[:1], seed=seed)
+    roster = planning.roster(sunday, daily, offered, shrinkage=0.15, **aim)
+    return {
+        "hours for each half hour": planning.staff(monday, target, **aim)["agents"].sum() / 2,
+        "hours for the day, with a floor": planning.staff(monday, daily, **aim)["agents"].sum() / 2,
+        "the bank's Sunday: hours with no shifts": roster.plan["need"].sum() / 2,
+        "the bank's Sunday: paid hours": roster.paid_hours,
+    }
 
 
+repeats = pd.DataFrame([hours_planned(seed + extra) for extra in range(4)])
+steps = np.array([0.5, 0.5, 0.5, 4])
+errors = np.sqrt(repeats.sem() ** 2 + steps**2 / 12)
+reached = doubtful[erlang_a]
 show.key_figures(
     {
         "Erlang A agents": erlang_a,
-        "their chance, with doubt": qlib.Estimate(doubtful[erlang_a], 0.5 / np.sqrt(1000)),
-        "hours for each half hour": with_error(fresh["agent_hours"]["each half hour"], 0.5),
-        "hours for the day": with_error(fresh["agent_hours"]["the day"], 0.5),
-        "the bank's five days: hours": with_error(bank_plan["agents"].sum() / 2, 1),
-        "the bank's roster: paid hours": with_error(roster.paid_hours, 2),
+        "their chance, with doubt": qlib.Estimate(reached, np.sqrt(reached * (1 - reached) / 1000)),
+        **{name: qlib.Estimate(repeats[name].mean(), errors[name]) for name in repeats},
     }
 )
 
@@ -437,6 +452,7 @@ show.text(
     low=per_point[0],
     high=per_point[-1],
 )
+show.verify(per_point[-1] > per_point[0], "In this run, rounding to whole agents hides the rise.")
 
 # %% [markdown]
 # **3.** Put the backlog at the head of the line at minute 30, and score only those who come after

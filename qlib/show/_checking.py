@@ -40,9 +40,8 @@ def ranges(parameters: Mapping[str, Any], /, **allowed: Any) -> None:
     Args:
         parameters: The notebook's `globals()`.
         allowed: For each parameter, a list of its choices, or a pair (least, most). A pair of
-            whole numbers allows only whole numbers. Where the parameter is a list of numbers, the
-            pair applies to each of them. For any other rule, a pair of its words and whether it
-            holds.
+            whole numbers allows only whole numbers, and (least, most, count) asks for a list of
+            that many. For any other rule, a pair of its words and whether it holds.
     """
     stated = []
     for name, limits in allowed.items():
@@ -52,12 +51,7 @@ def ranges(parameters: Mapping[str, Any], /, **allowed: Any) -> None:
         elif isinstance(limits[0], str):
             rule, fits = limits
         else:
-            whole = all(isinstance(limit, int) for limit in limits)
-            rule = f"{'whole numbers ' * whole}from {limits[0]:,.10g} to {limits[1]:,.10g}"
-            items = np.ravel(np.array(value, object))
-            fits = len(items) > 0 and all(
-                _within(item, limits[0], limits[1], whole) for item in items
-            )
+            rule, fits = _numbers(value, *limits)
         if not fits:
             raise QlibError(
                 f"This lesson holds for {name}: {rule}. It was given {value!r}; choose a value in "
@@ -68,9 +62,19 @@ def ranges(parameters: Mapping[str, Any], /, **allowed: Any) -> None:
     text(sentence.replace("{", "{{").replace("}", "}}"))
 
 
-def _within(value: Any, least: float, most: float, whole: bool) -> bool:
+def _numbers(value: Any, least: float, most: float, count: int | None = None) -> tuple[str, bool]:
+    """The rule for a number, or for a list of `count` numbers, and whether the value keeps it."""
+    whole = isinstance(least, int) and isinstance(most, int)
+    rule = f"{'whole numbers ' * whole}from {least:,.10g} to {most:,.10g}"
     kind = numbers.Integral if whole else numbers.Real
-    return isinstance(value, kind) and not isinstance(value, bool) and least <= value <= most  # type: ignore[operator]
+
+    def within(item: Any) -> bool:
+        return least <= item <= most if isinstance(item, kind) and type(item) is not bool else False
+
+    if count is None:
+        return rule, within(value)
+    listed = isinstance(value, list | tuple | np.ndarray) and len(value) == count
+    return f"a list of {count} values {rule}", listed and all(map(within, value))
 
 
 def verify(holds: Any, sentence: str) -> None:

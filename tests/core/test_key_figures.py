@@ -43,7 +43,14 @@ def test_an_array_is_no_key_figure():
         as_figure("rates", xr.DataArray(np.ones((10, 2)), dims=["draw", "state"]))
 
 
-@pytest.mark.parametrize("value", [0, 11, 2.5, "3", None, True, [], [3, 40]])
+@pytest.mark.parametrize("value", [2.0, [2.0], [1, 2, 3], [1, 9], [1, "2"], [[1, 2], [1, 2]], "12"])
+def test_a_list_must_have_its_length_and_its_range(value):
+    show.ranges({"rates": [1, 2.5]}, rates=(0.5, 5.0, 2))
+    with pytest.raises(QlibError, match=r"rates: a list of 2 values from 0\.5 to 5"):
+        show.ranges({"rates": value}, rates=(0.5, 5.0, 2))
+
+
+@pytest.mark.parametrize("value", [0, 11, 2.5, "3", None, True, [], [3, 4]])
 def test_a_value_outside_a_lessons_range_is_refused(value):
     with pytest.raises(QlibError, match="servers: whole numbers from 1 to 10"):
         show.ranges({"servers": value}, servers=(1, 10))
