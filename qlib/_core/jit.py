@@ -16,7 +16,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def _compiler(**options: Any) -> Callable[[Function], Function]:
     def decorate(function: Function) -> Function:
-        compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+        # No kernel is passed around as a C function, and that wrapper is slow to compile.
+        common = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+        compiled = numba.njit(**common, **options)(function)
         if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
             compiled._cache = cache_for(function)
         return cast(Function, compiled)

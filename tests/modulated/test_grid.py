@@ -12,6 +12,7 @@ from qlib import modulated
 from qlib.modulated._events import read_history, with_marks
 from qlib.modulated._grid.density import Problem, log_density
 from qlib.modulated._grid.segments import Pace, cut, running_totals
+from qlib.modulated._grid.vectors import width_for
 from qlib.modulated._sampler.conjugate import Hyperparameters
 from qlib.modulated._sampler.filter import CLOSE, forward, workspace
 from qlib.modulated._sampler.lanes import Parameters, log_likelihoods
@@ -35,7 +36,7 @@ def case(seed, states):
 def on_a_grid(rng, events, cell, states, points):
     """So slow a pace that some states switch faster, and the floor on idle times matters."""
     pace = Pace.of(1.5, rng.exponential(size=11))
-    problem = Problem(running_totals(events, cell), states, PRIOR, pace)
+    problem = Problem(running_totals(events, cell), states, PRIOR, pace, width_for(states))
     grid = np.sort(rng.uniform(0, 7, points))
     return problem, grid, cut(problem.totals, pace, grid)
 

@@ -12,6 +12,7 @@ import numpy as np
 from qlib._core.jit import kernel
 from qlib.modulated._grid.passes import Model, Smoothed, smooth
 from qlib.modulated._grid.segments import COUNTS, EXPOSURE, TIME, Pace, RunningTotals, Segments
+from qlib.modulated._grid.vectors import Width
 from qlib.modulated._sampler.conjugate import RATE, SHAPE, SWITCH, Hyperparameters
 from qlib.modulated._sampler.filter import ARRIVAL
 
@@ -24,12 +25,14 @@ class Problem(NamedTuple):
     """The log, the model to fit to it, and the `pace` at which candidate times come.
 
     A log with one cell has no profile. With more, each height has an exponential prior of mean one.
+    `width` is `width_for(states)`.
     """
 
     totals: RunningTotals
     states: int
     prior: Hyperparameters
     pace: Pace
+    width: Width
 
 
 @kernel
@@ -37,7 +40,8 @@ def model_at(problem: Problem, position: np.ndarray) -> Model:
     """The parameters that a position stands for."""
     states, pace, cells = problem.states, problem.pace.rate, len(problem.totals.arrivals)
     rates, log_rates = np.zeros((3, states)), np.zeros((3, states))
-    generator, step = np.zeros((states, states)), np.zeros((states, states))
+    generator, square = np.zeros((states, states)), (len(problem.width), len(problem.width))
+    step, back = np.zeros(square), np.zeros(square)
     excess, profile = np.zeros(states), np.zeros(cells)
     place = 3 * states
     for i in range(states):
@@ -50,10 +54,12 @@ def model_at(problem: Problem, position: np.ndarray) -> Model:
                 generator[i, j], place = math.exp(position[place]), place + 1
                 step[i, j], leave = generator[i, j] / pace, leave + generator[i, j]
         generator[i, i], step[i, i] = -leave, max(1 - leave / pace, _LEAST_IDLE)
+        for j in range(states):
+            back[j, i] = step[i, j]
         excess[i] = max(leave - (1 - _LEAST_IDLE) * pace, 0.0)
     for cell in range(cells):
         profile[cell] = math.exp(position[place + cell]) if cells > 1 else 1.0
-    return Model(rates, log_rates, generator, profile, step, excess)
+    return Model(rates, log_rates, generator, profile, step, back, excess)
 
 
 @kernel
@@ -73,17 +79,11 @@ def log_density(
     states, (gammas, alpha), arrivals = problem.states, problem.prior, problem.totals.arrivals
     model = model_at(problem, position)
     rates, generator, profile = model.rates, model.generator, model.profile
-    smoothed, slope = smooth(segments, model), np.zeros(len(position))
-    value, filtered, chances, onward = smoothed
-    # Means over paths of the segments' sums, and the slope of the likelihood by `model.step`.
-    by_state, by_step = np.dot(segments.sums, chances.T), np.dot(filtered, onward.T)
-    time, cells, sums = np.zeros((len(profile), states)), segments.cells, segments.sums
-    for k in range(len(cells) if len(profile) > 1 else 0):
-        for i in range(states):
-            time[np.uint32(cells[k]), i] += chances[i, k] * sums[TIME, k]
+    (value, smoothed), slope = smooth(segments, model, problem.width), np.zeros(len(position))
+    _, _, by_state, time, by_step = smoothed
     place = 3 * states
     for i in range(states):
-        demand = 0.0 if len(profile) > 1 else by_state[TIME, i]
+        demand = 0.0
         for cell in range(len(profile)):
             demand += profile[cell] * time[cell, i]
         for kind in range(3):

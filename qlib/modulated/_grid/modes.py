@@ -22,6 +22,7 @@ from qlib.modulated._grid.segments import (
     cut,
     time_by_cell,
 )
+from qlib.modulated._grid.vectors import width_for
 from qlib.modulated._sampler.conjugate import Hyperparameters
 from qlib.modulated._sampler.filter import ARRIVAL
 from qlib.modulated._sampler.marginal import flattened
@@ -68,7 +69,8 @@ def find_modes(
     Hidden Markov models have poor local modes, which a chain may never leave. Modes that rival the
     best are all kept, so that chains which start in them and fail to meet will show it.
     """
-    problem = Problem(totals, states, prior, _pace(totals, _SEARCH_TIMES_PER_ARRIVAL))
+    pace = _pace(totals, _SEARCH_TIMES_PER_ARRIVAL)
+    problem = Problem(totals, states, prior, pace, width_for(states))
     starts = [
         _random_position(problem, rng)
         for _ in range(min(max(states * (states - 1), 1), _MOST_STARTS))
@@ -89,8 +91,9 @@ def _even_segments(problem: Problem) -> Segments:
 
 def _focused(problem: Problem, position: np.ndarray) -> Problem:
     """Add candidate times where the chances of the states change, given these parameters."""
-    segments, (rate, extra, _) = _even_segments(problem), problem.pace
-    change = np.abs(np.diff(log_density(problem, segments, position)[2].chances)).sum(axis=0) / 2
+    segments, (rate, extra, *_) = _even_segments(problem), problem.pace
+    chances = log_density(problem, segments, position)[2].chances
+    change = np.abs(np.diff(chances, axis=0)).sum(axis=1) / 2
     change = np.nan_to_num(change) * (segments.joints[1:-1] != OPENING)
     by_bin = np.bincount((segments.begins[1:] * rate).astype(int), change, len(extra))
     blurred = np.convolve(by_bin, [0.2, 0.6, 0.2], "same")

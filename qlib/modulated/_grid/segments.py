@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._core.jit import kernel
+from qlib._core.jit import kernel, leaf
+from qlib.modulated._grid.vectors import put, row
 from qlib.modulated._sampler.filter import ARRIVAL, CLOSE, Events
 
 COUNTS, EXPOSURE, HEADS = 0, 3, 6
@@ -15,6 +16,10 @@ TIME = EXPOSURE + ARRIVAL
 OPENING, CANDIDATE, CARRIED = range(3)
 """How a segment begins: with every state equally likely, a chance to switch, or no change."""
 
+# So many gaps are tested at once, which spares the processor a guess at where a search will end.
+_GAPS_AT_ONCE = 8
+_WHOLE_ROW = (0,) * (HEADS + 2)
+
 
 class RunningTotals(NamedTuple):
     """A log, arranged so that the totals up to any time can be looked up.
@@ -22,6 +27,7 @@ class RunningTotals(NamedTuple):
     Attributes:
         rows: For each gap, the counts and exposures before it, and the numbers serving and waiting
             in it. One more row has the totals of the whole log.
+        times: Their column TIME, where it is quick to search, and then some infinities.
         first_gaps: The gap in which each of many equal stretches of time begins.
         stops, cells, joints: The log in pieces, each within one period and one cell of the
             profile: the gap after its last, its cell, and how it begins.
@@ -29,6 +35,7 @@ class RunningTotals(NamedTuple):
     """
 
     rows: np.ndarray
+    times: np.ndarray
     first_gaps: np.ndarray
     stops: np.ndarray
     cells: np.ndarray
@@ -40,22 +47,26 @@ class Pace(NamedTuple):
     """Candidate times come at Ω (1 + extra), where Ω is the `rate`.
 
     `extra` has an entry for each bin of length 1 / Ω, and these reach past the log's end. `marks`
-    is the number of times expected before each bin, and then in all.
+    is the number of times expected before each bin, and then in all. `first_bins` is the bin in
+    which each whole number of them is reached.
     """
 
     rate: float
     extra: np.ndarray
     marks: np.ndarray
+    first_bins: np.ndarray
 
     @classmethod
     def of(cls, rate: float, extra: np.ndarray) -> "Pace":
-        return cls(rate, extra, np.r_[0, np.cumsum(1 + extra)])
+        marks = np.r_[0, np.cumsum(1 + extra)]
+        first_bins = np.searchsorted(marks[:-1], np.arange(int(marks[-1]) + 1), "right") - 1
+        return cls(rate, extra, marks, first_bins)
 
 
 class Segments(NamedTuple):
     """For each segment: its counts and exposures, when and how it begins, its cell, and `extra`.
 
-    `sums` has a column for each segment, and `joints` ends with one more OPENING.
+    `sums` has a row for each segment, and `joints` ends with one more OPENING.
     """
 
     sums: np.ndarray
@@ -75,12 +86,14 @@ def running_totals(events: Events, cell: np.ndarray) -> RunningTotals:
     rows[:-1, HEADS], rows[:-1, HEADS + 1] = events.serving, events.waiting
     # Each mark is a little early, so that rounding never starts a search past its goal.
     marks = np.arange(count + 1) * (rows[-1, TIME] / count * (1 - 1e-12))
-    first_gaps = np.searchsorted(rows[:, TIME], marks, "right") - 1
+    times = np.r_[rows[:, TIME], np.full(_GAPS_AT_ONCE, np.inf)]
+    first_gaps = (np.searchsorted(times, marks, "right") - 1).astype(np.uint32)
     closes = events.kind == CLOSE
     last = np.flatnonzero(closes | (cell != np.roll(cell, -1)))
     joints = np.where(np.roll(closes[last], 1), OPENING, CARRIED)
     arrivals = np.bincount(cell, events.kind == ARRIVAL)
-    return RunningTotals(rows, first_gaps, last + 1, cell[last].astype(np.int64), joints, arrivals)
+    cells = cell[last].astype(np.int64)
+    return RunningTotals(rows, times, first_gaps, last + 1, cells, joints, arrivals)
 
 
 def time_by_cell(totals: RunningTotals) -> np.ndarray:
@@ -95,38 +108,56 @@ def cut(totals: RunningTotals, pace: Pace, grid: np.ndarray) -> Segments:
     The totals at time t in gap k are those of row k, plus (t - its start) times the numbers at
     risk. A segment's sums are the difference between the totals at its two ends.
     """
-    rows, first_gaps, stops, piece_cells, piece_joints, _ = totals
-    (rate, extras, _), points = pace, len(grid)
+    rows, times, _, stops, piece_cells, piece_joints, _ = totals
+    rate, extras, points = pace.rate, pace.extra, len(grid)
     while points and grid[points - 1] >= rows[-1, TIME]:
         points -= 1
     size = points + len(stops)
-    sums, begins, extra = np.empty((HEADS, size)), np.empty(size), np.empty(size)
+    sums, begins, extra = np.empty((size, HEADS)), np.empty(size), np.empty(size)
     joints, cells = np.empty(size + 1, np.int32), np.empty(size, np.int32)
-    # All the look-ups come first, since the processor can then wait for many of them at once.
-    gaps, marks_per_time = np.empty(points, np.int32), (len(rows) - 1) / rows[-1, TIME]
-    for point in range(points):
-        gap = first_gaps[int(grid[point] * marks_per_time)]
-        while rows[gap + 1, TIME] <= grid[point]:
-            gap += 1
-        gaps[point] = gap
+    found = np.empty((points + 1, HEADS + 2))
+    _look_up(totals, grid, np.empty(points, np.uint32), found)
     before, joints[size] = np.zeros(HEADS), OPENING
-    count = point = 0
+    count = point = np.uint64(0)
     for piece in range(len(stops)):
-        joint, closing, inside = piece_joints[piece], rows[stops[piece], TIME], True
+        joint, closing, inside = piece_joints[piece], times[stops[piece]], True
+        put(found, points, row(rows, stops[piece], _WHOLE_ROW))
         while inside:
-            inside = point < points and grid[point] < closing
-            gap, into = stops[piece], 0.0
+            inside = point < np.uint64(points) and grid[point] < closing
+            end, into = np.uint64(points), 0.0
             if inside:
-                gap = gaps[point]
-                into, point = grid[point] - rows[gap, TIME], point + 1
+                end, into, point = point, grid[point] - found[point, TIME], point + np.uint64(1)
             begins[count], joints[count], cells[count] = before[TIME], joint, piece_cells[piece]
-            extra[count] = extras[int(before[TIME] * rate)]
+            extra[count] = extras[np.uint32(before[TIME] * rate)]
             for column in range(HEADS):
-                total = rows[gap, column]
+                total = found[end, column]
                 if column == TIME:
                     total += into
                 elif column > TIME:
-                    total += into * rows[gap, HEADS + column - TIME - 1]
-                sums[column, count], before[column] = total - before[column], total
-            count, joint = count + 1, CANDIDATE
+                    total += into * found[end, HEADS + column - TIME - 1]
+                sums[count, column], before[column] = total - before[column], total
+            count, joint = count + np.uint64(1), CANDIDATE
     return Segments(sums, begins, joints, cells, extra)
+
+
+@leaf
+def _look_up(totals: RunningTotals, grid: np.ndarray, gaps: np.ndarray, found: np.ndarray) -> None:
+    """Fill `gaps` with those in which the grid's times fall, and `found` with their rows.
+
+    Most of the time goes in waiting for memory. Each step has a short loop of its own, in which
+    the processor can wait for many points at once.
+    """
+    rows, times, first_gaps = totals.rows, totals.times, totals.first_gaps
+    marks_per_time = (len(rows) - 1) / rows[-1, TIME]
+    for point in range(len(gaps)):
+        gaps[point] = first_gaps[np.uint32(grid[point] * marks_per_time)]
+    for point in range(len(gaps)):
+        gap, passed = np.int64(gaps[point]), _GAPS_AT_ONCE
+        while passed == _GAPS_AT_ONCE:
+            passed = 0
+            for ahead in range(_GAPS_AT_ONCE):
+                passed += times[np.uint64(gap + 1 + ahead)] <= grid[point]
+            gap += passed
+        gaps[point] = gap
+    for point in range(len(gaps)):
+        put(found, point, row(rows, gaps[point], _WHOLE_ROW))

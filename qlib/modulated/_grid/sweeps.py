@@ -40,7 +40,7 @@ def run_sweeps(
             problem, segments, tuning, position, rng
         )
         model = model_at(problem, position)
-        path = _path(segments, model, filtered, rng)
+        path = _path(problem, segments, model, filtered, rng)
         tally = Tally(path.by_state[COUNTS:EXPOSURE], path.by_state[EXPOSURE:HEADS], path.switches)
         keep(output.record, sweep, model.rates, model.generator, tally)
         for cell in range(len(model.profile)):
@@ -52,13 +52,20 @@ def run_sweeps(
 
 
 @inlined
-def _path(segments: Segments, model: Model, filtered: np.ndarray, rng: np.random.Generator) -> Path:
+def _path(
+    problem: Problem,
+    segments: Segments,
+    model: Model,
+    filtered: np.ndarray,
+    rng: np.random.Generator,
+) -> Path:
     """Step 2."""
-    states, count, cells = len(filtered), len(segments.cells), len(model.profile)
+    states, count, cells = problem.states, len(segments.cells), len(model.profile)
     sums, time = np.zeros((HEADS, states)), np.zeros((cells, states))
-    path = Path(np.empty(count, np.int32), sums, time, np.zeros((states, states)))
-    draw_path(segments, model.step, filtered, rng.random(count), path)
-    return path
+    switches, spells = np.zeros((states, states)), np.empty((count, 2), np.int32)
+    room = Path(sums, time, switches, spells)
+    used = draw_path(segments, model.back, filtered, rng.random(count), room, problem.width)
+    return Path(sums, time, switches, spells[:used])
 
 
 @inlined
@@ -72,8 +79,8 @@ def _grid(
     while total < expected and count < len(points):
         total += points[count]
         points[count], count = total, count + 1
-    grid, chances = np.empty(len(path.state) + count), (points[:count], rng.random(count))
-    return grid[: draw_grid(segments, path.state, model.step, pace, chances, grid)]
+    grid, chances = np.empty(len(path.spells) + count), (points[:count], rng.random(count))
+    return grid[: draw_grid(segments, path.spells, model.step, pace, chances, grid)]
 
 
 @inlined
