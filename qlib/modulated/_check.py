@@ -7,18 +7,19 @@ import numpy as np
 from scipy import stats
 
 from qlib import _checking
+from qlib._checking.limits import SIGNIFICANCE
 from qlib._core.checks import ALLOWED_FOR, CAUTION, FITS, MISFIT, UNTESTED, Checks, Finding
 from qlib._core.fit import Fit, expect
 from qlib._core.tasks import generators
 from qlib._time.clock import Clock
 from qlib.modulated._events import events_of, periods
 from qlib.modulated._plots import residual_figure
+from qlib.modulated._replay import replayed_waits
 from qlib.modulated._residuals import Residuals, expected_shares, residuals
 from qlib.modulated._sampler.filter import ABANDONMENT, ARRIVAL, SERVICE
 
 # A verdict against the model needs a departure that is both significant and large. In a long log
 # every departure is significant, and in a short one chance alone makes large ones.
-_SIGNIFICANCE = 0.002
 _DISTANCES = {MISFIT: 0.1, CAUTION: 0.05}
 _DISPERSIONS = {MISFIT: 2.0, CAUTION: 1.5}
 _FEWEST_EVENTS = 30
@@ -73,14 +74,16 @@ def check(fit: Fit, *, draws: int = 10, seed: int | None = None) -> Checks:
     Each gap between arrivals, each service and each wait is measured by the hazard that the model
     gave it. If the model is right, the results are independent and exponential. Their shapes are
     tested, and so is whether runs of arrivals are more variable than independent gaps allow.
-    A dated log that was fitted without a profile is also tested for a daily pattern.
+    A dated log that was fitted without a profile is also tested for a daily pattern. Where the
+    log shows a steady number of agents, the model is simulated with them, and must give its waits.
 
     Args:
         draws: How many posterior draws to average the hazard over.
-        seed: For the blur that undoes rounded stamps; None takes the fit's.
+        seed: For the replay, and the blur that undoes rounded stamps; None takes the fit's.
     """
     seed = expect(fit, "modulated").info["seed"] if seed is None else seed
-    found = residuals(fit, draws, generators(seed, 1)[0])
+    for_blur, for_replay = generators(seed, 2)
+    found = residuals(fit, draws, for_blur)
     findings, shares, bounds = [_bursts(found[ARRIVAL].lengths)], {}, {}
     if (clock := Clock.from_json(fit.info["clock"])).origin is not None:
         findings.insert(0, _time_of_day(fit, clock))
@@ -95,9 +98,10 @@ def check(fit: Fit, *, draws: int = 10, seed: int | None = None) -> Checks:
             findings.append(Finding(name, subject.code, UNTESTED, text))
             continue
         shares[name] = expected_shares(found[kind])
-        by_chance = float(stats.kstwobign.isf(_SIGNIFICANCE) / np.sqrt(count))
+        by_chance = float(stats.kstwobign.isf(SIGNIFICANCE) / np.sqrt(count))
         bounds[name] = max(by_chance, _DISTANCES[CAUTION])
         findings.append(_shape(subject, found[kind], shares[name], by_chance))
+    findings.append(replayed_waits(fit, for_replay))
     return Checks(tuple(findings), partial(residual_figure, shares, bounds) if shares else None)
 
 
@@ -166,7 +170,7 @@ def _bursts(gaps: np.ndarray) -> Finding:
     lengths = gaps[: runs * _RUN].reshape(runs, _RUN).sum(axis=1)
     dispersion = _RUN * lengths.var(ddof=1) / lengths.mean() ** 2
     freedom = (runs - 1) / (1 + 3 / _RUN)
-    by_chance = stats.chi2.isf(_SIGNIFICANCE, freedom) / freedom
+    by_chance = stats.chi2.isf(SIGNIFICANCE, freedom) / freedom
     verdict = _verdict(dispersion, by_chance, _DISPERSIONS)
     text = (
         f"The time that {_RUN} calls take to arrive has {dispersion:.2f} times the model's "

@@ -79,6 +79,13 @@ def cell_at(week: np.ndarray, wall: pd.DatetimeIndex) -> np.ndarray:
     return week[wall.day_of_week, _slot_of(wall)]
 
 
+def into_week(clock: Clock, time: float) -> float:
+    """How long after the start of its week, on the wall clock, a time falls."""
+    wall = _wall(clock, np.array([time]))[0]
+    monday = wall.normalize() - pd.Timedelta(days=wall.day_of_week)
+    return (wall - monday).total_seconds() / clock.seconds
+
+
 def _slot_of(wall: pd.DatetimeIndex) -> np.ndarray:
     return np.asarray((wall.hour * 60 + wall.minute) // SLOT_MINUTES)
 

@@ -26,6 +26,7 @@ from qlib.modulated._sampler.filter import (
 
 # A gap is cut into pieces over which the log odds of any two states move by about this at most.
 _MOST_DRIFT, _MOST_PIECES = 0.5, 32
+_GAPS_AT_ONCE = 20_000  # which bounds the memory that the pieces take
 
 
 class Residuals(NamedTuple):
@@ -44,7 +45,8 @@ def residuals(fit: Fit, draws: int, rng: np.random.Generator) -> dict[int, Resid
     events = events_of(fit.data)
     hazard, count = np.zeros((3, len(events.gap))), 0
     for draw in spread_parameters(fit, draws):
-        hazard, count = hazard + gap_hazards(*draw), count + 1
+        hazard += gap_hazards(*draw)
+        count += 1
     hazard /= count
     found = {ARRIVAL: _between_events(hazard[ARRIVAL], events.kind == ARRIVAL)}
     for kind, at_risk in ((SERVICE, events.serving), (ABANDONMENT, events.waiting)):
@@ -57,12 +59,22 @@ def residuals(fit: Fit, draws: int, rng: np.random.Generator) -> dict[int, Resid
 
 def gap_hazards(events: Events, rates: np.ndarray, generator: np.ndarray) -> np.ndarray:
     """The integral over each gap of the filtered λ, μ and θ, shape (3, gaps), by trapezoids."""
-    hazard = rates * events.gap if len(generator) == 1 else _filtered(events, rates, generator)
+    if len(generator) == 1:
+        hazard = rates * events.gap
+    else:
+        hazard, weights = np.empty((3, len(events.gap))), np.ones(len(generator))
+        for first in range(0, len(events.gap), _GAPS_AT_ONCE):
+            block = slice(first, first + _GAPS_AT_ONCE)
+            some = Events(*(column[block] for column in events))
+            hazard[:, block], weights = _filtered(some, rates, generator, weights)
     hazard[ARRIVAL] *= events.demand
     return hazard
 
 
-def _filtered(events: Events, rates: np.ndarray, generator: np.ndarray) -> np.ndarray:
+def _filtered(
+    events: Events, rates: np.ndarray, generator: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The hazards of some gaps, given the states' `weights` before them; and those after them."""
     arrive, serve, abandon = np.ptp(rates, axis=1)
     drift = arrive * events.demand + serve * events.serving + abandon * events.waiting
     drift -= generator.min()
@@ -73,16 +85,17 @@ def _filtered(events: Events, rates: np.ndarray, generator: np.ndarray) -> np.nd
     columns = (events.gap / pieces, events.serving, events.waiting, events.demand)
     gap, serving, waiting, demand = (np.repeat(column, pieces) for column in columns)
     cut = Events(gap, serving, waiting, kind, demand)
-    filtered = workspace(cut, len(generator))
+    filtered = workspace(cut, len(generator))._replace(opening=weights)
     forward(cut, rates, generator, filtered)
     # A piece opens with the weights that the last one left, and closes just before its own event.
-    opening = np.roll(filtered.weights, 1, axis=0)
-    opening[np.roll(kind, 1) == CLOSE] = 1
-    closing = filtered.weights / event_factors(rates)[kind]
+    handed_on = np.vstack([weights, filtered.weights])
+    handed_on[1:][kind == CLOSE] = 1
+    opening, closing = handed_on[:-1], filtered.weights / event_factors(rates).take(kind, axis=0)
     # Products with a column of ones are far quicker than sums along so short an axis.
     ones = np.ones((len(generator), 1))
     chances = opening / (opening @ ones) + closing / (closing @ ones)
-    return np.add.reduceat(rates @ chances.T * (gap / 2), stops - pieces, axis=1)
+    hazard = np.add.reduceat(rates @ chances.T * (gap / 2), stops - pieces, axis=1)
+    return hazard, handed_on[-1]
 
 
 def _between_events(hazard: np.ndarray, happened: np.ndarray) -> Residuals:

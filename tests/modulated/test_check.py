@@ -50,7 +50,7 @@ def test_the_hazards_add_up_to_the_likelihoods_chance_of_silence():
 def test_the_right_model_passes_and_too_few_states_do_not(log):
     checks = modulated.check(modulated.fit(log, 2, **QUICK))
     assert isinstance(checks, qlib.Checks)
-    assert list(checks.summary()["verdict"]) == ["fits"] * 4
+    assert list(checks.summary()["verdict"]) == ["fits"] * 5
     assert len(checks.plot().axes) == 3
     assert failures(log)["bursts"].severity == "misfit"
 
@@ -88,6 +88,39 @@ def test_patience_that_is_not_exponential_is_found_through_the_censoring():
     found = failures(calls.assign(outcome=np.where(quits, "abandoned", "served")))
     assert list(found) == ["patience_shape"]
     assert "hold on at first" in found["patience_shape"]
+
+
+def test_a_replay_gives_the_waits_only_under_the_right_model():
+    spells = [[-0.02, 0.02], [0.05, -0.05]]
+    surging = modulated.simulate((0.4, 4), 0.3, 0.1, 8, spells, duration=700, seed=1)
+    row = modulated.check(modulated.fit(surging, 2, **QUICK)).summary().loc["waits"]
+    assert row["verdict"] == "fits"
+    assert "shows 8 agent" in row["finding"]
+    assert "understates waits" in failures(surging)["replay"]
+
+
+def test_a_replay_allows_for_callers_who_are_present_as_a_window_opens():
+    crowded = modulated.simulate(20, 0.2, 0.1, 80, duration=200, seed=1)
+    fit = modulated.fit(crowded, 1, windows=[(100, 115), (150, 165)], **QUICK)
+    assert modulated.check(fit).summary().loc["waits", "verdict"] == "fits"
+
+
+def test_there_is_no_replay_when_the_number_of_agents_changes():
+    days = [
+        modulated.simulate(2, 0.3, 0.4, servers, duration=200, opens=day, seed=servers)
+        for servers, day in ((4, "2025-03-03"), (7, "2025-03-04"))
+    ]
+    row = modulated.check(modulated.fit(pd.concat(days), 1, **QUICK)).summary().loc["waits"]
+    assert row["verdict"] == "not tested"
+    assert "no steady number" in row["finding"]
+
+
+def test_the_hazards_do_not_depend_on_how_many_gaps_are_taken_at_once(log, monkeypatch):
+    events = read_history(log, None, None, [(0, 20), (30, 50)], "min").events
+    model = np.array(RATES, float), np.array(GENERATOR)
+    whole = gap_hazards(events, *model)
+    monkeypatch.setattr("qlib.modulated._residuals._GAPS_AT_ONCE", 1)
+    np.testing.assert_allclose(gap_hazards(events, *model), whole, rtol=1e-10)
 
 
 def test_without_answer_times_the_weaker_test_says_so(log):

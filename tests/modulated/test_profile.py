@@ -48,7 +48,7 @@ def test_the_profile_and_the_surges_are_both_recovered(log, fit):
     likeliest = modulated.state_probabilities(fit, log["arrival"], draws=5).idxmax(axis=1)
     assert np.mean(likeliest.to_numpy() == log["state"]) > 0.85
     verdicts = modulated.check(fit).summary()["verdict"]
-    assert list(verdicts) == ["allowed for", *["fits"] * 4]
+    assert list(verdicts) == ["allowed for", *["fits"] * 5]
 
 
 def test_a_centre_without_surges_chooses_one_state_only_with_the_profile():

@@ -35,17 +35,22 @@ class Events(NamedTuple):
 
 
 class Filtered(NamedTuple):
-    """Each state's weight given the events so far, after a division by `norm * exp(shift)`."""
+    """Each state's weight given the events so far, after a division by `norm * exp(shift)`.
+
+    `opening` has the weights before the first gap, which are equal unless a pass is being resumed.
+    """
 
     weights: np.ndarray
     norm: np.ndarray
     shift: np.ndarray
+    opening: np.ndarray
 
 
 def workspace(events: Events, states: int) -> Filtered:
     """Room for one forward pass."""
     count = len(events.gap)
-    return Filtered(np.empty((count, states)), np.empty(count), np.empty(count))
+    opening = np.full(states, 1 / states)
+    return Filtered(np.empty((count, states)), np.empty(count), np.empty(count), opening)
 
 
 @inlined
@@ -100,15 +105,18 @@ def forward(
     A tuple's length is part of its type, so `size=(0, 0)` compiles a quicker pass for two states.
     """
     gaps, serving, waiting, kinds, demand = events
-    weights, norms, shifts = out
+    weights, norms, shifts, opening = out
     states = len(size) or len(generator)
     factors = event_factors(rates)
     series = np.empty((_SLOTS, _TERMS, states * states))
-    tags, centres, sizes = np.full(_SLOTS, -1), np.empty(_SLOTS), np.empty(_SLOTS)
+    tags, centres, sizes = np.empty(_SLOTS, np.int64), np.empty(_SLOTS), np.empty(_SLOTS)
     demands = np.empty(_SLOTS)
+    for place in range(_SLOTS):
+        tags[place] = -1
     step, spare = np.empty(states * states), np.empty(states * states)
-    before = np.full(states, 1 / states)
-    total = 0.0
+    before, total = np.empty(states), 0.0
+    for j in range(states):
+        before[j] = opening[j]
     for event in range(len(gaps)):
         slot = np.uint64((serving[event] + _HASH_MULTIPLIER * waiting[event]) & (_SLOTS - 1))
         # Both counts in one integer, to tell which pair the slot holds.

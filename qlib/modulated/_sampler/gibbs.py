@@ -125,7 +125,7 @@ def _stay(
     Returns the gap at which the walk stopped, and whether it holds a switch.
     """
     gaps, serving, waiting, kinds, _ = events
-    weights, norms, shifts = filtered
+    weights, norms, shifts, _ = filtered
     arrive, serve = factors[ARRIVAL, state], factors[SERVICE, state]
     abandon = factors[ABANDONMENT, state]
     run, block = 1.0, _BLOCK if threshold < 1 else 1
