@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, ThreadPoolExecutor, wait
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -33,7 +33,7 @@ def generators(seed: int | None, count: int) -> list[np.random.Generator]:
 
 def checkpoint(done: float = 0.0) -> None:
     """Called by a long task between kernels: report `done`, a share of it, and obey Ctrl-C."""
-    stop, bar = getattr(_worker, "watch", (None, None))
+    stop, bar, _ = getattr(_worker, "watch", (None, None, None))
     if stop is None:
         return
     if stop.is_set():
@@ -54,10 +54,10 @@ def map_tasks(
     """`function(item)` for each item, in order; on one thread per core unless given an executor.
 
     For an executor in other processes, the function, items and results must pickle. A call from
-    inside one of our own threads runs in that thread, since the cores are already taken.
+    inside one of our own threads starts no more: it runs in that thread, and in any that are idle.
     """
     if executor is None and hasattr(_worker, "watch"):
-        return _in_place(function, items)
+        return _with_idle_threads(function, items)
     bar = tqdm(
         total=len(items) + 1e-6,  # so that rounded shares never add up to more
         desc=label,
@@ -75,14 +75,15 @@ def map_tasks(
         stop = threading.Event()
 
         def watched(item: Item) -> Result:
-            _worker.watch, _worker.reported = (stop, bar), 0.0
+            _worker.watch, _worker.reported = (stop, bar, pool), 0.0
             result = function(item)
             bar.update(max(0.0, 1 - _worker.reported))
             return result
 
         with ThreadPoolExecutor(cores()) as pool:
             try:
-                return _collect([pool.submit(watched, item) for item in items], lambda _: None)
+                futures = [pool.submit(watched, item) for item in items]
+                return _collect(futures, lambda _: bar.update(0))  # which keeps its clock going
             finally:
                 stop.set()
 
@@ -110,13 +111,30 @@ def _on_one_thread(function: Callable[[Item], Result], item: Item) -> Result:
         return function(item)
 
 
-def _in_place(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    outer = _worker.watch
-    _worker.watch = (outer[0], None)
+def _with_idle_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Offer the items to our pool, and do here each one that no other thread has begun.
+
+    So this thread waits only for tasks that are running, and the pool cannot lock itself up.
+    """
+    stop, _, pool = _worker.watch
+    jobs = [partial(function, item) for item in items]
+
+    def run(index: int) -> Result:
+        outer = getattr(_worker, "watch", (stop, None, pool))
+        _worker.watch = (stop, None, pool)
+        try:
+            return jobs[index]()
+        finally:
+            _worker.watch = outer
+
+    offers = [pool.submit(run, index) for index in range(len(jobs))]
     try:
-        return [function(item) for item in items]
+        own = {index: run(index) for index, offer in enumerate(offers) if offer.cancel()}
+        return [own[i] if i in own else offer.result() for i, offer in enumerate(offers)]
     finally:
-        _worker.watch = outer
+        for offer in offers:
+            offer.cancel()
+        jobs.clear()  # a cancelled offer stays in the queue, and must not hold its data there
 
 
 def _collect(futures: list[Any], finished: Callable[[int], Any]) -> list[Any]:

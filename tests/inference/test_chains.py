@@ -68,6 +68,20 @@ def test_ctrl_c_or_an_error_stops_the_other_tasks(stop):
     assert finished == []
 
 
+def test_a_task_within_a_task_gets_the_idle_threads_and_no_more(monkeypatch):
+    monkeypatch.setattr("qlib._core.tasks.cores", lambda: 2)
+    meeting = threading.Barrier(2, timeout=60)
+
+    def inner(number):
+        meeting.wait()  # which two threads must reach together
+        return number, threading.get_ident()
+
+    (found,) = map_tasks(partial(map_tasks, inner, label="inner"), [range(6)], label="outer")
+    numbers, threads = zip(*found, strict=True)
+    assert numbers == tuple(range(6))
+    assert len(set(threads)) == 2
+
+
 def test_long_work_shows_progress(monkeypatch, capsys):
     monkeypatch.delenv("QLIB_PROGRESS")
     map_tasks(time.sleep, [1.3], label="napping")

@@ -1,5 +1,6 @@
 """`analyse`, which runs whichever parts a log allows."""
 
+import operator
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +12,7 @@ from qlib import modulated, planning
 from qlib._core.checks import Checks
 from qlib._core.fit import Fit
 from qlib._core.notes import Note, as_notes, misfits
+from qlib._core.tasks import map_tasks
 from qlib.analyses.calls._contents import Contents, why_no_profile, why_no_states
 from qlib.analyses.calls._goal import Goal
 from qlib.analyses.calls._staffing import Staffing, days_from, staff_forecast
@@ -215,18 +217,23 @@ def analyse(
     kinds = None if shifts is None else as_shifts(shifts)
     goal = Goal(target, costs, probability, shrinkage, max_occupancy, kinds, same_starts, backlog)
 
-    call_by_call = None
-    if not no_states:
-        watched = {"hours": hours} if windows is None else {"windows": windows}
-        watched["profile"] = state_profile
-        fit_with = partial(modulated.fit, log, servers=servers, **watched, **sampling)
-        counts = states or (_STATES_IN_EXAMPLE if log.attrs.get("example") else _STATES)
-        call_by_call = compare_states(fit_with, counts, contents)
+    watched = {"hours": hours} if windows is None else {"windows": windows}
+    watched["profile"] = state_profile
+    # The two parts run side by side, and pandas does not promise that threads can share a table.
+    fit_with = partial(modulated.fit, log.copy(), servers=servers, **watched, **sampling)
 
-    time_of_day = staffing = steady_load = None
-    if not no_profile:
-        times = _mean_times(handling_time, patience, call_by_call, contents)
-        time_of_day = forecast_by_time_of_day(
+    def follow_calls() -> States | None:
+        counts = states or (_STATES_IN_EXAMPLE if log.attrs.get("example") else _STATES)
+        return None if no_states else compare_states(fit_with, counts, contents)
+
+    times = {"handling_time": handling_time, "patience": patience}
+    if not (no_profile or no_states or contents.answered):
+        times = _mean_times(handling_time, patience, fit_with(1, check=False), contents)
+
+    def plan_ahead() -> tuple[TimeOfDay | None, Staffing | None]:
+        if no_profile:
+            return None, None
+        ahead = forecast_by_time_of_day(
             log,
             days_from(now, days),
             goal,
@@ -235,10 +242,15 @@ def analyse(
             profile=profile,
             fitting=times | sampling,
         )
-        if not time_of_day.daily_totals:
-            own = {"schedule": schedule, "dayfirst": dayfirst}
-            staffing = staff_forecast(time_of_day.forecast, goal, own, now, seed)
-    elif call_by_call is not None:
+        if ahead.daily_totals:
+            return ahead, None
+        own = {"schedule": schedule, "dayfirst": dayfirst}
+        return ahead, staff_forecast(ahead.forecast, goal, own, now, seed)
+
+    parts: list[Any] = [plan_ahead, follow_calls]
+    (time_of_day, staffing), call_by_call = map_tasks(operator.call, parts, label="Analysing")
+    steady_load = None
+    if no_profile and call_by_call is not None:
         given = handling_time is not None or patience is not None
         steady_load = staff_steady_load(call_by_call, contents, goal, unit, times_given=given)
 
@@ -260,17 +272,12 @@ def analyse(
     )
 
 
-def _mean_times(
-    handling_time: Any, patience: Any, states: States | None, contents: Contents
-) -> dict[str, Any]:
-    """The means to give `planning.fit` in place of the log's; None leaves one to the log.
+def _mean_times(handling_time: Any, patience: Any, one: Fit, contents: Contents) -> dict[str, Any]:
+    """The means to give `planning.fit` for a log without answer times, which shows neither.
 
-    A log without answer times shows neither. Knowing the number of agents, though, the queueing
-    model can part waiting from service.
+    Knowing the number of agents, the queueing model with `one` state parts waiting from service.
     """
-    if states is not None and not contents.answered:
-        one = states.fits[1]
-        handling_time = handling_time or f"{contents.mean_time(one['service_rate']):.3f}s"
-        if contents.hang_ups:
-            patience = patience or f"{contents.mean_time(one['abandonment_rate']):.3f}s"
+    handling_time = handling_time or f"{contents.mean_time(one['service_rate']):.3f}s"
+    if contents.hang_ups:
+        patience = patience or f"{contents.mean_time(one['abandonment_rate']):.3f}s"
     return {"handling_time": handling_time, "patience": patience}
