@@ -125,12 +125,13 @@ def _inspect(options: argparse.Namespace) -> int:
 
 
 def _report(options: argparse.Namespace) -> int:
-    from qlib._reports.choose import choose
     from qlib._reports.notebooks import open_report, parameter_lines
     from qlib._reports.run import report, report_each
 
     parameters, data = _parameters(options.parameter), next(iter(options.data), None)
     if options.list_parameters:
+        from qlib._reports.choose import choose  # slow to import
+
         lines = parameter_lines(open_report(options.notebook or choose(data, parameters)))
         print(*(line for name, line in lines.items() if name != "save_to"), sep="\n")
         return 0

@@ -91,8 +91,6 @@ def execute(
 def _run_job(folder: Path) -> None:
     import nbformat
 
-    from qlib._reports.page import render
-
     parameters = json.loads((folder / "parameters.json").read_text(encoding="utf-8"))
     try:
         done = execute(nbformat.read(folder / "source.ipynb", 4), parameters, sys.stdout)
@@ -111,7 +109,6 @@ def _run_job(folder: Path) -> None:
             # Progress bars and warnings went to the terminal; the page has the fit's notes.
             cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
     nbformat.write(done, folder / "executed.ipynb")
-    (folder / "page.html").write_text(render(done), encoding="utf-8")
 
 
 def _stop_with_parent(folder: Path) -> None:

@@ -12,6 +12,7 @@ from typing import Any
 import nbformat
 
 from qlib._core.errors import QlibError
+from qlib._core.files import write_errors_explained
 from qlib._core.tasks import checkpoint
 
 _SECONDS_TO_STOP = 10
@@ -19,8 +20,8 @@ _SECONDS_TO_STOP = 10
 
 def run_notebook(
     notebook: Any, parameters: Mapping[str, Any], scratch: Path, directory: Path, progress: bool
-) -> None:
-    """Execute a notebook in `directory`, leaving executed.ipynb and page.html in `scratch`."""
+) -> Any:
+    """Execute a notebook in `directory` and return it, leaving its page.html in `scratch`."""
     (scratch / "parameters.json").write_text(json.dumps(parameters, default=_plain), "utf-8")
     nbformat.write(notebook, scratch / "source.ipynb")
     # -P keeps a user's file such as `calendar.py` from standing in for a module.
@@ -36,6 +37,9 @@ def run_notebook(
             stderr=log,
         )
         try:
+            # This is slow to import, and here it costs nothing: the child has yet to get going.
+            from qlib._reports.page import render
+
             while child.poll() is None:
                 checkpoint()
                 with suppress(subprocess.TimeoutExpired):
@@ -50,6 +54,10 @@ def run_notebook(
     if child.returncode:
         last = (scratch / "log.txt").read_text("utf-8", "replace").strip().rpartition("\n")[2]
         raise QlibError(f"The report's process ended early, perhaps for lack of memory. {last}")
+    executed = nbformat.read(scratch / "executed.ipynb", 4)
+    with write_errors_explained(scratch):
+        (scratch / "page.html").write_text(render(executed), encoding="utf-8")
+    return executed
 
 
 def _plain(value: Any) -> Any:

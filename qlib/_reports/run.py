@@ -1,4 +1,8 @@
-"""`qlib.report` and `qlib.report_each`: from a file to a page, leaving earlier pages whole."""
+"""`qlib.report` and `qlib.report_each`: from a file to a page, leaving earlier pages whole.
+
+The notebook runs in another process, which cannot start until this one has. So pandas and the
+reader, which take a second to import, are imported only by the steps that need them.
+"""
 
 import itertools
 import os
@@ -6,22 +10,19 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import nbformat
-import pandas as pd
-
-from qlib._core import key_figures
 from qlib._core.errors import QlibError, one_of
 from qlib._core.files import PathLike
 from qlib._core.tasks import map_tasks
-from qlib._reports.choose import choose
 from qlib._reports.notebooks import open_report, parameter_lines
 from qlib._reports.output import Origin, own_page, plain_name, publish, read_record
 from qlib._reports.process import run_notebook
-from qlib.analyses import reader_options
-from qlib.logs import read_log
-from qlib.logs._fold.select import labels
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from qlib._core.key_figures import Figures
 
 _MOST_QUEUES = 500
 
@@ -58,7 +59,7 @@ def report(
             differ from those of the report saved in `output` by more than Monte Carlo error.
     """
     values = dict(parameters or {}) | ({} if data is None else {"data": data})
-    notebook = notebook or choose(values.get("data"), values)
+    notebook = _named_or_suited(notebook, values.get("data"), values)
     name = plain_name(notebook, values.get("data"))
     return _make(_job(notebook, values, Path(output), name, progress, check))
 
@@ -73,7 +74,7 @@ def report_each(
     progress: bool = True,
     executor: Executor | None = None,
     check: bool = False,
-) -> pd.DataFrame:
+) -> "pd.DataFrame":
     """One report for each file or, with `by`, for each value of that column in each file.
 
     A report that fails does not stop the others. Returns a row for each: `data`, `queue`, and
@@ -81,12 +82,14 @@ def report_each(
     With `check`, as in `report`, an answer that has moved is an `error`. With None for the
     `notebook`, each file gets the report that suits it.
     """
+    import pandas as pd
+
     rows: list[dict[str, Any]] = []
     jobs: dict[int, _Job] = {}
     taken: set[str] = set()
     for file in [files] if isinstance(files, str | os.PathLike) else files:
         try:
-            chosen = notebook or choose(file, parameters or {})
+            chosen = _named_or_suited(notebook, file, parameters or {})
             queues = [None] if by is None else _queues(file, by, parameters or {})
         except QlibError as error:
             rows.append({"data": str(file), "error": str(error)})
@@ -109,7 +112,21 @@ def report_each(
     return pd.DataFrame(rows, columns=["data", "queue", "page", "error"])
 
 
+def _named_or_suited(
+    notebook: PathLike | None, data: PathLike | None, parameters: Mapping[str, Any]
+) -> PathLike:
+    if notebook:
+        return notebook
+    from qlib._reports.choose import choose
+
+    return choose(data, parameters)
+
+
 def _queues(file: PathLike, by: str, parameters: Mapping[str, Any]) -> list[str]:
+    from qlib.analyses import reader_options
+    from qlib.logs import read_log
+    from qlib.logs._fold.select import labels
+
     if parameters.get("where") is not None:
         raise QlibError("Give either `by` or the parameter `where`, not both.")
     log = read_log(file, **reader_options(parameters))
@@ -159,24 +176,30 @@ def _make(job: _Job) -> Path:
     with tempfile.TemporaryDirectory(prefix="qlib-", ignore_cleanup_errors=True) as name:
         scratch = Path(name)
         values = job.parameters | ({"save_to": scratch / "saved"} if job.saves else {})
-        run_notebook(job.notebook, values, scratch, job.directory, job.progress)
-        executed = nbformat.read(scratch / "executed.ipynb", 4)
+        executed = run_notebook(job.notebook, values, scratch, job.directory, job.progress)
         if not job.check:
             files = {".html": scratch / "page.html"}
             for file in sorted(scratch.glob("saved/*")):
                 files[".nc" if file.name == "fit.nc" else f".{file.name}"] = file
             page = publish(executed, files, wanted, origin)
     page = job.page.with_name(page.name)
-    if job.check and not (changes := key_figures.moved(saved, _figures(executed))).empty:
+    if job.check:
+        _compare(saved, _figures(executed), page)
+    return page
+
+
+def _compare(saved: "Figures", found: "Figures", page: Path) -> None:
+    from qlib._core.key_figures import moved
+
+    if not (changes := moved(saved, found)).empty:
         raise QlibError(
             f"{len(changes)} answer(s) differ from those of {page} by more than Monte Carlo error."
             f"\n\n{changes.to_string()}\n\nIf that is as it should be, run the report again "
             "without the check, to save the new answers."
         )
-    return page
 
 
-def _saved_figures(wanted: Path, origin: Origin) -> tuple[Path, key_figures.Figures]:
+def _saved_figures(wanted: Path, origin: Origin) -> tuple[Path, "Figures"]:
     """The report to check against: this input's own, or else the one that has its name."""
     page = own_page(wanted, origin)
     page = page if page.with_suffix(".ipynb").exists() else wanted
@@ -190,7 +213,7 @@ def _saved_figures(wanted: Path, origin: Origin) -> tuple[Path, key_figures.Figu
     return page, figures
 
 
-def _figures(notebook: Mapping[str, Any]) -> key_figures.Figures:
-    return key_figures.recorded(
-        out for cell in notebook["cells"] for out in cell.get("outputs", ())
-    )
+def _figures(notebook: Mapping[str, Any]) -> "Figures":
+    from qlib._core.key_figures import recorded
+
+    return recorded(out for cell in notebook["cells"] for out in cell.get("outputs", ()))
