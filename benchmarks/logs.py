@@ -112,7 +112,7 @@ def million_events() -> Iterator[Row]:
         quarter, whole = (seconds(partial(qlib.read_log, file), 2) for file in (few, many))
         yield Row("Fold a million events of a queue_log into calls", whole, "s", at_most=5)
         yield Row("Cost of those over that of a quarter million", whole / quarter, "×", at_most=6)
-        for kind, suffix, most in (("CSV", "csv", 5), ("JSON", "jsonl", 10), ("XES", "xes", 15)):
+        for kind, suffix, most in (("CSV", "csv", 5), ("JSON", "jsonl", 10), ("XES", "xes", 5)):
             file = write_steps(Path(folder, f"steps.{suffix}"), MILLION)
             cost = seconds(partial(qlib.read_steps, file), 1)
             yield Row(f"Pair a million events in {kind} into steps", cost, "s", at_most=most)

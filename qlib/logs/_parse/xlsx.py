@@ -5,26 +5,26 @@ error becomes a blank, minus four seconds becomes 23:59:56, and a stay of 30 hou
 1900. They also lay out the whole grid, which one stray cell can make a million rows long.
 """
 
+import math
 import posixpath
 import re
 import zipfile
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
-from xml.parsers import expat
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qlib._core.errors import QlibError
-from qlib.logs._parse.cells import floats
+from qlib.logs._parse.cells import flags, floats
+from qlib.logs._parse.markup import Tags, blocks, changed, elements, last_before, spread
 from qlib.logs._parse.size import check_size
 
 # What a cell holds, by its type or else by its number format. CLOCK shows a time of day and
 # ELAPSED a length of time, as in [h]:mm.
 _TEXT, _SHARED, _FLAG, _NUMBER, _DATE, _CLOCK, _ELAPSED = range(7)
-_TYPES = {"s": _SHARED, "b": _FLAG, "n": None, None: None}
+_TYPES = {"s": _SHARED, "b": _FLAG, "n": _NUMBER}
 _BUILT_IN = {
     **dict.fromkeys([14, 15, 16, 17, 22, *range(27, 32), 36, *range(50, 59)], _DATE),
     **dict.fromkeys([18, 19, 20, 21, *range(32, 36), 45, 47], _CLOCK),
@@ -35,9 +35,6 @@ DAYS_TO_1970 = {1900: 25569, 1904: 24107}
 # Under the format of a clock, a serial from here up (1954) is a date of which only the time shows.
 _FIRST_DATE = 20_000
 _LAST_DATE = 2_957_000  # The year 9999.
-_BLOCK = 1 << 16
-
-Attributes = dict[str, str]
 
 
 class Cells(NamedTuple):
@@ -62,7 +59,7 @@ class Xlsx:
             if tag == "workbookPr" and attributes.get("date1904") in ("1", "true"):
                 self.first_year = 1904
             elif tag == "sheet":
-                link = next(value for key, value in attributes.items() if _local(key) == "id")
+                link = next(value for key, value in attributes.items() if key.endswith(":id"))
                 self._sheets[attributes["name"]] = links[link][1]
         self.titles = list(self._sheets)
         self._styles = self._read_styles(parts.get("styles", ""))
@@ -70,42 +67,30 @@ class Xlsx:
 
     def cells(self, title: str, enough_rows: int | None = None) -> Cells:
         """A sheet's cells as a CSV would hold them; with `enough_rows`, perhaps only the first."""
-        rows: list[int] = []
-        columns: list[int] = []
-        kinds: list[int] = []
-        texts: list[str] = []
-        row = column = filled_rows = 0
-        kind, styles = _TEXT, self._styles
-
-        def start(tag: str, attributes: Attributes) -> None:
-            nonlocal row, column, kind
-            if tag == "c":
-                place = attributes.get("r")
-                column = _column(place.rstrip("0123456789")) if place else column + 1
-                stated = _TYPES.get(attributes.get("t"), _TEXT)
-                kind = styles.get(attributes.get("s", "0"), _NUMBER) if stated is None else stated
-            elif tag == "row":
-                row, column = int(attributes.get("r", row + 1)), -1
-
-        def add(text: str) -> None:
-            nonlocal filled_rows
-            if rows and rows[-1] == row:
-                if columns[-1] == column:
-                    texts[-1] += text
-                    return
-            else:
-                filled_rows += 1
-            rows.append(row)
-            columns.append(column)
-            kinds.append(kind)
-            texts.append(text)
-
-        for _ in self._parse(self._sheets[title], start, add):
-            check_size(filled_rows, self._name, len(texts) // max(filled_rows, 1))
+        parts = [Cells(np.zeros(0, int), np.zeros(0, int), pa.array([], pa.large_string()))]
+        last_row = filled_rows = filled = 0
+        for tags in self._blocks(self._sheets[title], "row"):
+            opens_row, opens_cell = tags.named("row"), tags.named("c")
+            rows = _counted_on(floats(tags.attribute("r", opens_row)), last_row)
+            cell, stored = _values(tags, opens_cell)
+            row = np.cumsum(opens_row)[opens_cell] - 1
+            texts = self._written(self._kinds(tags, opens_cell)[cell], stored)
+            columns = _columns(tags.attribute("r", opens_cell), row)
+            parts.append(Cells(rows[row[cell]], columns[cell], texts))
+            last_row = rows[-1] if len(rows) else last_row
+            filled_rows, filled = filled_rows + len(np.unique(row[cell])), filled + len(cell)
+            check_size(filled_rows, self._name, filled // max(filled_rows, 1))
             if enough_rows is not None and filled_rows > enough_rows:
                 break
-        written = self._written(np.array(kinds), pa.array(texts, pa.large_string()))
-        return Cells(np.array(rows, np.int64), np.array(columns, np.int64), written)
+        numbers, places, written = zip(*parts, strict=True)
+        return Cells(np.concatenate(numbers), np.concatenate(places), pa.concat_arrays(written))
+
+    def _kinds(self, tags: Tags, cells: np.ndarray) -> np.ndarray:
+        """What each cell holds, by its type or else by its style."""
+        stated = _each(tags.attribute("t", cells).fill_null("n"), lambda t: _TYPES.get(t, _TEXT))
+        styles = tags.attribute("s", cells).fill_null("0")
+        shown = _each(styles, lambda style: self._styles.get(style, _NUMBER))
+        return np.where(stated == _NUMBER, shown, stated)
 
     def _written(self, kinds: np.ndarray, stored: pa.Array) -> pa.Array:
         """The text of each cell, from its kind and from what the file stores for it."""
@@ -135,18 +120,14 @@ class Xlsx:
         return {str(position): kind for position, kind in enumerate(styles)}
 
     def _read_strings(self, part: str) -> pa.Array:
-        strings: list[str] = []
-
-        def start(tag: str, attributes: Attributes) -> None:
-            if tag == "si":
-                strings.append("")
-
-        def add(text: str) -> None:
-            strings[-1] += text
-
-        for _ in self._parse(part, start, add):
-            pass
-        return pa.array([_unescaped(text).strip() for text in strings], pa.large_string())
+        parts = [pa.array([], pa.large_string())]
+        for tags in self._blocks(part, "si"):
+            opens_string = tags.named("si")
+            filled, texts = _values(tags, opens_string)
+            parts.append(
+                spread(texts, np.isin(np.arange(opens_string.sum()), filled)).fill_null("")
+            )
+        return pc.utf8_trim_whitespace(changed(pa.concat_arrays(parts), "_x00", _unescaped))
 
     def _links(self, part: str) -> dict[str, tuple[str, str]]:
         """The parts that a part refers to: each link's kind and target, by its identifier."""
@@ -160,55 +141,58 @@ class Xlsx:
             if tag == "Relationship"
         }
 
-    def _elements(self, part: str) -> list[tuple[str, Attributes]]:
-        found: list[tuple[str, Attributes]] = []
-        for _ in self._parse(part, lambda *element: found.append(element), lambda text: None):
-            pass
-        return found
-
-    def _parse(
-        self, part: str, start: Callable[[str, Attributes], None], add: Callable[[str], None]
-    ) -> Iterator[None]:
-        """Stream a part, pausing after each block. A part that is absent is taken as empty.
-
-        `start` gets each element as it opens, and `add` the text of each value, in pieces.
-        """
+    def _elements(self, part: str) -> list[tuple[str, dict[str, str]]]:
+        """The elements of a short part. A part that is absent is taken as empty."""
         if part.lower() not in self._members:
-            return
-        parser, previous = expat.ParserCreate(), ""
-
-        def opened(tag: str, attributes: Attributes) -> None:
-            nonlocal previous
-            tag = _local(tag)
-            # An rPh holds a guide to pronunciation, which is no part of the text.
-            if tag == "v" or (tag == "t" and previous != "rPh"):
-                parser.CharacterDataHandler = add
-            else:
-                start(tag, attributes)
-            previous = tag
-
-        def closed(tag: str) -> None:
-            parser.CharacterDataHandler = None
-
-        def refuse(*declaration: object) -> None:
-            raise QlibError(f"{self._name} declares XML entities, as no workbook does.")
-
-        parser.StartElementHandler, parser.EndElementHandler = opened, closed
-        parser.StartDoctypeDeclHandler = refuse
-        parser.buffer_text = True
+            return []
         with self._archive.open(self._members[part.lower()]) as stream:
-            while block := stream.read(_BLOCK):
-                parser.Parse(block)
-                yield
-        parser.Parse(b"", True)
+            return elements(stream, self._name)
+
+    def _blocks(self, part: str, whole: str) -> Iterator[Tags]:
+        """Likewise the tags of a long one."""
+        if part.lower() in self._members:
+            with self._archive.open(self._members[part.lower()]) as stream:
+                yield from blocks(stream, self._name, whole)
 
 
-@cache
-def _local(tag: str) -> str:
-    return tag.rpartition(":")[2]
+def _values(tags: Tags, holders: np.ndarray) -> tuple[np.ndarray, pa.Array]:
+    """Which of some cells or strings hold anything, counted from 0, and the text of each."""
+    # An rPh holds a guide to pronunciation, which is no part of the text.
+    pieces = tags.named("v") | (tags.named("t") & ~np.roll(tags.named("rPh"), 1))
+    holder = np.cumsum(holders) - 1
+    pieces &= holder >= 0
+    holder, texts = holder[pieces], tags.text(pieces)
+    firsts = np.flatnonzero(np.diff(holder, prepend=-1))
+    if len(firsts) < len(holder):
+        # Text in several fonts comes in a piece for each.
+        runs = pa.LargeListArray.from_arrays(np.append(firsts, len(holder)), texts)
+        texts = pc.binary_join(runs, pa.scalar("", texts.type))
+    return holder[firsts], texts
 
 
-@cache
+def _counted_on(stated: np.ndarray, before: int) -> np.ndarray:
+    """Numbers, in which each that is missing is one more than the number before it."""
+    stated = np.append(before, stated)
+    last = last_before(~np.isnan(stated))
+    if not (abs(stated[last]) < 2**31).all():
+        raise ValueError("no such row")
+    return (stated[last] + np.arange(len(stated)) - last)[1:].astype(np.int64)
+
+
+def _columns(places: pa.Array, row: np.ndarray) -> np.ndarray:
+    """The column of each cell, from a place such as B7 or else from the cell to its left."""
+    letters = pc.ascii_rtrim(places, "0123456789").fill_null("A")
+    known = flags(places.is_valid()) | (np.diff(row, prepend=-1) > 0)
+    return _counted_on(np.where(known, _each(letters, _column), np.nan), -1)
+
+
+def _each(words: pa.Array, number: Callable[[str], int]) -> np.ndarray:
+    """A number for each word, found once for each that is distinct."""
+    encoded = words.dictionary_encode()
+    numbers = np.array([number(word) for word in encoded.dictionary.to_pylist()], np.int64)
+    return numbers[encoded.indices.to_numpy()]
+
+
 def _column(letters: str) -> int:
     """The position of column A, B, ..., Z, AA and so on, from 0."""
     if not re.fullmatch("[A-Za-z]{1,3}", letters):
@@ -238,7 +222,10 @@ def _format_kind(code: str) -> int:
 def _numbers_as_text(stored: pa.Array, kind: int, days_to_1970: int) -> pa.Array:
     days = floats(stored)
     if kind == _NUMBER:
-        return pa.array([number_text(value) for value in days.tolist()], pa.large_string())
+        # Arrow would write a long number, such as a telephone's, with an exponent.
+        long = abs(days) >= 1e10
+        in_full = pa.array(map(number_text, days[long].tolist()), pa.large_string())
+        return pc.replace_with_mask(pa.array(days).cast(pa.large_string()), pa.array(long), in_full)
     least = {_DATE: 1, _CLOCK: _FIRST_DATE, _ELAPSED: np.inf}[kind]
     dated = (days >= least) & (days < _LAST_DATE)
     ticks = np.rint((np.where(dated, days, 0) - days_to_1970) * 86_400_000).astype(np.int64)
@@ -253,9 +240,10 @@ def number_text(value: float) -> str:
     return str(int(value)) if value.is_integer() else str(value)
 
 
+@lru_cache(maxsize=1 << 16)
 def length_text(seconds: float) -> str:
     """A time of day or a length of time, to the millisecond: hh:mm:ss, with any number of hours."""
-    if not np.isfinite(1000 * seconds):
+    if not math.isfinite(1000 * seconds):
         return "#NUM!"
     whole, milliseconds = divmod(round(1000 * abs(seconds)), 1000)
     sign = "-" if seconds < 0 and (whole or milliseconds) else ""

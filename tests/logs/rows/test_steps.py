@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -85,8 +86,31 @@ def test_each_file_gives_the_same_steps_and_cases(kind):
 
 
 def test_xes_is_the_same_in_small_blocks(monkeypatch):
-    monkeypatch.setattr("qlib.logs._parse.xes._BLOCK", 997)
+    monkeypatch.setattr("qlib.logs._parse.markup._BLOCK", 997)
     pd.testing.assert_frame_equal(qlib.read_steps(io.BytesIO(as_xes()))[COLUMNS], STEPS)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda xml: xml.replace('"', "'").replace("=", " = ").encode(),
+        lambda xml: re.sub(r"<(/?)(\w)", r"<\1x:\2", xml).replace("xmlns=", "xmlns:x=").encode(),
+        lambda xml: xml.replace("<event>", '<!-- <event a="?"> --><event\n>').encode(),
+        lambda xml: xml.replace("</trace>", "<![CDATA[<event/>]]></trace><trace/>").encode(),
+        lambda xml: re.sub(r'(key="[^"]*") (value="[^"]*")', r'\2 a=">" \1', xml).encode(),
+        lambda xml: xml.replace("Cut", "&#67;ut").encode("utf-16"),
+    ],
+    ids=["quotes", "prefixes", "comments", "literal text", "order", "references"],
+)
+def test_the_ways_in_which_programs_write_xml(change, monkeypatch):
+    monkeypatch.setattr("qlib.logs._parse.markup._BLOCK", 4999)
+    steps = qlib.read_steps(io.BytesIO(change(as_xes().decode())))
+    pd.testing.assert_frame_equal(steps[COLUMNS], STEPS)
+
+
+def test_xes_in_the_encoding_that_it_declares():
+    xml = as_xes().decode().replace("?>", ' encoding="ISO-8859-1"?>').replace("Cut", "Sägen &amp;")
+    assert "Sägen &" in set(qlib.read_steps(io.BytesIO(xml.encode("latin-1")))["station"])
 
 
 def test_steps_read_twice_are_the_same():
