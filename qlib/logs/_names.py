@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -14,7 +15,7 @@ _PARTS = ("menu", "ring", "hold", "wrap")
 DURATIONS = ("wait", "service", "response", "patience", "gap", "handling_time", *_PARTS)
 LABELS = ("run", "task", "class", "station", "server")
 
-_WHO = "(call|caller|contact|customer|client|patient|visit|ticket|job|task|request|order|ed)?"
+_WHO = "(call|caller|contact|customer|client|patient|visit|ticket|token|job|task|request|order|ed)?"
 _WHEN = "(date|time|datetime|timestamp|stamp|ts|dt|at|on)?(utc|local)?"
 _LONG = "(time|duration|dur|length)"
 _TIME = "(time|duration|dur)"  # A queue's length is a number of people.
@@ -43,6 +44,7 @@ def _stamp(words: str) -> str:
 
 # Each kind of heading, matched against its letters and digits alone. "begin", "stamp", "duration",
 # "talk", "ring" and "registration" are loose: what they are depends on the other columns.
+# "request", "attention" and "resolution" are an arrival, a start and an end, for want of better.
 _KINDS = {
     "date": f"{_WHO}(date|day)|({_ARRIVAL})date|dateof({_ARRIVAL}|call|visit)",
     "begin_date": f"{_BEGAN}date",
@@ -52,7 +54,15 @@ _KINDS = {
     "start": _stamp(f"{_START}|served|called"),
     "end": _stamp(_END),
     "abandon": _stamp("abandon(ed|ment)?"),
-    "registration": _stamp("registration|registered"),
+    "registration": _stamp("registration|registered|issued?"),
+    "request": _stamp(f"requested|origination|logged|reported|raised|date({_ARRIVAL}|{_BEGAN})"),
+    "attention": _stamp(
+        f"accepted|(dr|doctor|provider|first)seen|seenfortreatment|{_SERVICE}(begins|starts)"
+        f"|date({_START})"
+    ),
+    "resolution": _stamp(
+        f"(re)?solved|cleared|{_SERVICE}ends|date({_END})|({_END})actual|actual({_END})"
+    ),
     "begin": _stamp(_BEGAN),
     "stamp": f"{_WHO}(date|time|t|datetime|dateandtime|timestamp|ts|unix(time)?|epoch)"
     "(utc|local)?|timeofday|timetimestamp|event(date)?(time|timestamp)",
@@ -72,9 +82,9 @@ _KINDS = {
     f"|post(call(work)?|processing)){_LONG}?",
     "duration": f"{_WHO}(duration|dur)|calllength",
     "response": f"(response|resp|sojourn|stay|elapsed|turnaround|latency){_LONG}?|los|lengthofstay"
-    "|timetaken|timeinsystem|(total|system|residence)(time|duration)",
+    "|timetaken|timeinsystem|(total|system|residence)(time|duration)|durationtotal",
     "gap": "(departure)?gaps?|interdepartures?(times?|gaps?)?|timebetweendepartures",
-    "handling_time": f"aht|{_MEAN}(handle|handling|service|call){_LONG}?",
+    "handling_time": f"(actual)?aht|{_MEAN}(handle|handling|service|call){_LONG}?",
     "mean_talk": f"att|{_MEAN}(talk|acd|conversation){_LONG}?",
     "total_handling": f"(total|sum)(handle|handling|service){_LONG}?",
     "total_talk": f"(total|sum)(talk|acd|conversation){_LONG}?",
@@ -110,6 +120,8 @@ _KINDS = {
 _PATTERNS = {kind: re.compile(pattern) for kind, pattern in _KINDS.items()}
 _LAYOUT = re.compile(r"\b(h?h:mm(:ss)?|mm?:ss|[dmy]{1,4}([-/.][dmy]{1,4}){2})\b", re.IGNORECASE)
 
+_TELEPHONE = re.compile("talk|handle|handling|aht|call|billsec|conversation|acd")
+
 
 def _words(heading: Any) -> list[str]:
     plain = _LAYOUT.sub(" ", unicodedata.normalize("NFKC", str(heading)))
@@ -125,6 +137,16 @@ def key(heading: Any) -> str:
 def is_handling(heading: Any) -> bool:
     """Whether a heading speaks of the whole handling of a call, and not of talk alone."""
     return bool(re.search(r"handl|\baht\b", english(heading)))
+
+
+def speaks_of_calls(headings: Iterable[Any]) -> bool:
+    """Whether any of these headings belongs to the log of a telephone system."""
+    return any(_TELEPHONE.search(english(heading)) for heading in headings)
+
+
+def is_mean(heading: Any) -> bool:
+    """Whether a heading says that its numbers are averages."""
+    return bool(re.search(r"\b(avg|average|mean)\b", english(heading)))
 
 
 def is_hour(heading: Any) -> bool:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from qlib._core.errors import QlibError, one_of
 from qlib.logs import _names
-from qlib.logs._decide.content import content
+from qlib.logs._decide.content import content, holds_lengths, holds_unix_times, holds_whole_numbers
 from qlib.logs._layout import Layout
 from qlib.logs._names import DATES, DURATIONS, LABELS, STAMPS
 from qlib.logs._options import Options
@@ -24,12 +24,15 @@ ROLES = (*STAMPS, "entry", *OUTCOMES, *DATES, *DURATIONS, "count", *LABELS, *GRO
 _ALIASES = {"talk": "service", "begin": "start", "stamp": "arrival", "interval": "arrival"}
 _ALIASES |= {"ring": "wait", "registration": "arrival", "mean_talk": "handling_time"}
 _ALIASES |= {"case_id": "id", "call_id": "id", "activity": "station"}
+_ALIASES |= {"request": "arrival", "attention": "start", "resolution": "end"}
+_SECOND_CHOICES = ("request", "attention", "resolution")
 _LENGTHS = (*DURATIONS, "talk", "duration", "mean_talk", "total_talk", "total_handling", "work")
 _CONTENTS = {
     **dict.fromkeys(
         [*STAMPS, "begin", "stamp", "interval", "interval_end", "registration"],
         ("stamp", "clock", "number", "date", "other"),
     ),
+    **dict.fromkeys(_SECOND_CHOICES, ("stamp", "clock", "number")),
     **dict.fromkeys([*DATES, "begin_date"], ("date",)),
     **dict.fromkeys(_LENGTHS, ("clock", "number", "flag", "other")),
     "count": ("number", "flag", "other"),
@@ -117,6 +120,12 @@ class Casting:
             if names and role not in self.roles and role not in self.given:
                 self.roles[role] = _only(role, names, self.cells)
 
+    def take_any(self, role: str, *kinds: str) -> None:
+        """As `take`, for a part that the log can do without, so that rivals raise no question."""
+        for kind in kinds or (role,):
+            names = [name for name in self.found.get(kind, []) if name in self.free]
+            self.offer(role, sorted(names, key=_names.is_mean))
+
     def recast(self, old: str, new: str) -> None:
         """Give a column another part, if that one is vacant."""
         if self.has(old) and not self.has(new):
@@ -190,7 +199,7 @@ def _suited(name: str, column: pd.Series) -> list[str]:
     holds = content(column) if kinds else None
     if holds == "flag" and name.lower() in STAMPS[:3]:
         return [name.lower()]
-    suited = [kind for kind in kinds if holds in _CONTENTS[kind]]
+    suited = [kind for kind in kinds if holds in _CONTENTS[kind] and _bears_out(kind, name, column)]
     if "call_id" in _names.kinds(name) and holds != "clock":
         # Plain numbers under "Conversation" tell which one, and not how long it was.
         return []
@@ -198,9 +207,21 @@ def _suited(name: str, column: pd.Series) -> list[str]:
     return dates or suited
 
 
+def _bears_out(kind: str, name: str, column: pd.Series) -> bool:
+    """Some headings stand as often over flags, codes or rates as over times and counts."""
+    if kind in ("hold", "wrap", "menu"):
+        return holds_lengths(column)
+    if kind in ("served_count", "abandoned_count"):
+        return "%" not in name and holds_whole_numbers(column)
+    return kind not in _SECOND_CHOICES or content(column) != "number" or holds_unix_times(column)
+
+
 def _only(role: str, names: list[str], cells: pd.DataFrame) -> str:
     if role in names and f"{role}*" not in names:
         return role
+    # A bare number beside a full stamp is its hour, or a length of time.
+    if role in STAMPS and any(content(cells[name]) == "stamp" for name in names):
+        names = [name for name in names if content(cells[name]) != "number"]
     for other in names[1:]:
         if not cells[other].equals(cells[names[0]]):
             raise QlibError(

@@ -54,6 +54,18 @@ def holds_gaps(column: pd.Series, options: Options) -> bool:
     return not (in_order or values.median() > 1e8 or 0 < values.std() < values.mean() / 500)
 
 
+def holds_lengths(column: pd.Series) -> bool:
+    """Whether the cells look like lengths of time, and not like flags or codes."""
+    spelt = r"(?i)^pt?\d|\d ?([dhms]|ms|(day|hour|hr|min|sec)[a-z]*)(?![a-z])"
+    return content(column) in ("clock", "number") or matches(_cells.sample(column), spelt)
+
+
+def holds_whole_numbers(column: pd.Series) -> bool:
+    """Whether most cells are whole numbers, perhaps with their thousands grouped."""
+    cells = [cell for cell in _cells.sample(column) if not re.fullmatch(r"0([.,]0+)?", cell)]
+    return not cells or matches(cells, r"^(\d+|[1-9]\d{0,2}([,.' ]\d{3})+)([.,]0+)?$")
+
+
 def holds_unix_times(column: pd.Series) -> bool:
     """Whether the cells look like seconds or milliseconds since 1970."""
     return matches(_cells.sample(column), r"^1\d{9}(\d{3}|\.\d+)?$")

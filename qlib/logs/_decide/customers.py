@@ -13,6 +13,15 @@ from qlib.logs._options import Options
 from qlib.logs._parse import cells as _cells
 
 _LENGTH = re.compile(r"\b(duration|length|talk|handle|secs?|seconds|mins?|minutes)\b")
+# What is written down as a customer comes, and what only as one leaves.
+_COMING = re.compile(
+    r"\b(arriv\w*|request|tokens|prompt|input|query|url|uri|path|method|host|ip|call|caller|phone"
+    r"|agent|channel|topic|reason|subject|priority|patient|triage|complaint|incident|visitor"
+    r"|lat|latitude|addr|address)s?\b"
+)
+_LEAVING = re.compile(
+    r"\b(depart\w*|complet\w*|receipt|sale|paid|payment|amount|till|checkout)s?\b"
+)
 
 
 def cast_customers(cast: Casting, file: str, options: Options) -> None:
@@ -23,8 +32,11 @@ def cast_customers(cast: Casting, file: str, options: Options) -> None:
     cast.take("arrival", "registration")
     if not cast.has("start") and "begin" in cast.found:
         cast.take("arrival", "stamp")
+    if "stamp" not in cast.found:
+        cast.take_any("arrival", "request")
     cast.take("start_date" if cast.has("arrival") else "date", "begin_date")
     cast.take("start" if cast.has("arrival") else "arrival", "begin")
+    _cast_second_choices(cast)
     if not {"arrival", "start", "end"} <= cast.roles.keys():
         _cast_durations(cast)
     outcome_alone = cast.has(*OUTCOMES) and not cast.has("response")
@@ -34,11 +46,11 @@ def cast_customers(cast: Casting, file: str, options: Options) -> None:
         cast.take("end", "stamp")
         if cast.has("end"):
             refuse_nameless_events(cast)
-            _settle_lone_time(cast, options)
+            _settle_lone_time(cast, file, options)
     _cast_abandonment(cast)
     _cast_hold_and_wrap(cast)
     if cast.has("wait") and {"begin", "stamp"} & {*_names.kinds(cast.roles.get("arrival", ""))}:
-        cast.take("menu")
+        cast.take_any("menu")
     _check_no_service_unread(cast)
     if cast.has("end_date", "response") and not cast.has(*STAMPS):
         cast.recast("date", "arrival")
@@ -121,10 +133,20 @@ def _cast_outcomes(cast: Casting, options: Options) -> None:
 
 
 def _are_outcomes(words: set[str]) -> bool:
-    plainly_left = any(
-        re.match("aband|missed|unanswered|no answer", _names.english(word)) for word in words
-    )
-    return plainly_left or {SERVED, ABANDONED} <= set(map(meaning, words))
+    # A "missed delivery" or an "abandoned vehicle" is what the customer came about.
+    left = r"(aband\w*|missed|unanswered|no answer)( (calls?|in|at|on|by|before|during|while)\b.*)?"
+    plainly_left = any(re.fullmatch(left, _names.english(word)) for word in words)
+    meanings = [meaning(word) for word in words]
+    mostly_known = 2 * meanings.count(None) < len(meanings)
+    return plainly_left or (mostly_known and {SERVED, ABANDONED} <= set(meanings))
+
+
+def _cast_second_choices(cast: Casting) -> None:
+    """Headings such as "Accepted" and "Resolved" serve if no duration gives the same time."""
+    if "wait" not in (*cast.found, *cast.roles) and cast.has("arrival"):
+        cast.take_any("start", "attention")
+    if {"service", "talk", "response", "duration"}.isdisjoint((*cast.found, *cast.roles)):
+        cast.take_any("end", "resolution")
 
 
 def _cast_durations(cast: Casting) -> None:
@@ -134,10 +156,10 @@ def _cast_durations(cast: Casting) -> None:
     cast.take("service", "service", "total_handling", "talk", "total_talk")
     if not cast.has("wait", "start") and _often_alone(cast, "hold", "service") > 0.5:
         # Time on hold is the queue itself, if callers who never talked spent time there.
-        cast.take("wait", "hold")
+        cast.take_any("wait", "hold")
     if _often_alone(cast, "ring", "wait") > 0.2:
         # Calls that rang without any wait show that the wait leaves out the ringing.
-        cast.take("ring")
+        cast.take_any("ring")
     if cast.has("wait", "start"):
         cast.take("service", "handling_time", "mean_talk", "duration")
     if not (cast.has("arrival") and cast.has("end")):
@@ -164,9 +186,9 @@ def _cast_hold_and_wrap(cast: Casting) -> None:
         return
     talks = not {"talk", "mean_talk", "total_talk"}.isdisjoint(_names.kinds(service))
     if cast.has("service") or (cast.has("end") and cast.has("start", "wait")):
-        cast.take("wrap", "wrap", *(["work"] if talks else []))
+        cast.take_any("wrap", "wrap", *(["work"] if talks else []))
     if talks and not stamped:
-        cast.take("hold")
+        cast.take_any("hold")
     elif talks and cast.has("wrap"):
         # The talk time shows whether the stamps take in the wrap-up.
         cast.offer("service", [service])
@@ -182,8 +204,8 @@ def _check_no_service_unread(cast: Casting) -> None:
     if lengths and cast.has(*OUTCOMES):
         raise QlibError(
             f"The log has waits, but no service time or end. If {lengths[0]!r} is the time with an "
-            f'agent, give columns="service:{lengths[0]}". If the log has none, give '
-            'columns="service:none".'
+            f'agent, give columns="service:{lengths[0]}". If it takes in the wait too, give '
+            f'columns="response:{lengths[0]}". If the log has neither, give columns="service:none".'
         )
 
 
@@ -201,16 +223,18 @@ def _cast_abandonment(cast: Casting) -> None:
             cast.take("abandon" if abandon == "stamp" else "patience", "abandon")
 
 
-def _settle_lone_time(cast: Casting, options: Options) -> None:
-    """A bare list of times is one of departures. Among other columns, it could be anything."""
+def _settle_lone_time(cast: Casting, file: str, options: Options) -> None:
+    """A lone time is a departure, unless the rest of the file suggests an arrival."""
     name = cast.roles["end"]
     if cast.has("response") or "end" in cast.given:
         return
-    others = set(cast.free) - set(cast.headed("id", "date", "label"))
-    others = {other for other in others if not re.fullmatch(r"column \d+|Unnamed: \d+", other)}
-    if others and options.lone_time != "end":
+    others = [other for other in cast.free if other not in cast.headed("id", "date", "label")]
+    coming = [other for other in others if _COMING.search(_names.english(other))]
+    leaving = any(_LEAVING.search(_names.english(text)) for text in (file, *cast.free))
+    if coming and not leaving and options.lone_time != "end":
         raise QlibError(
-            f"Nothing in the file says whether {name!r} is when each customer came or left. Give "
+            f"Nothing says whether {name!r} is when each customer came or left, and "
+            f"{coming[0]!r} suggests that they came then. Give "
             f'columns="arrival:{name}" or columns="end:{name}".'
         )
     options.note(

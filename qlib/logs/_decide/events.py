@@ -21,12 +21,15 @@ from qlib.logs._decide.outcomes import (
     meaning,
     word_key,
 )
+from qlib.logs._decide.spacing import first_times
 from qlib.logs._options import Options
 from qlib.logs._parse import cells as _cells
 
 _EVIDENCE_ROWS = 10_000
 _MOST_COLUMNS = 12
+_MOST_PARTS = 50
 _IDS = ("case_id", "call_id", "id")
+_RUNS = ("run", "runnumber", "replication", "scenario")
 _LABEL = ("word", "number", "other", "flag")
 
 
@@ -58,6 +61,8 @@ def events_by_order(cast: Casting, options: Options) -> str | None:
     if found is None:
         return None
     who, what = found
+    if _come_round_again(cast, _codes(cast, who), options):
+        return None
     if _says_events(cast, what, options) and _most_arrive(cast, _codes(cast, who), what, options):
         cast.roles |= {"id": who, "event": what}
         return "event"
@@ -153,7 +158,7 @@ def _identifiers(cast: Casting) -> list[str]:
 def _runs(cast: Casting) -> list[str]:
     """A simulation numbers its customers afresh in each run."""
     given = [cast.roles["run"]] if cast.has("run") else []
-    return given or [n for n in cast.free if _names.key(n) in ("run", "runnumber", "replication")]
+    return given or [n for n in cast.free if _names.key(n) in _RUNS]
 
 
 def _activities(cast: Casting) -> list[str]:
@@ -185,7 +190,7 @@ def _by_headings(cast: Casting, who: str, what: str, options: Options) -> str | 
     repeats = 1 - len(np.unique(codes[codes >= 0])) / max(int(np.sum(codes >= 0)), 1)
     if case and "activity" in which and repeats > 0.05:
         return "step"
-    if repeats < 0.2 or (codes < 0).all():
+    if repeats < 0.2 or (codes < 0).all() or _come_round_again(cast, codes, options):
         return None
     one_time = not {"end", "start", "wait", "service", "talk"} & {*cast.found, *cast.roles}
     if "activity" not in which and _says_events(cast, what, options) and one_time:
@@ -195,6 +200,27 @@ def _by_headings(cast: Casting, who: str, what: str, options: Options) -> str | 
     if "outcome" in which and not one_time:
         return None
     return "step" if case or orderliness(codes, _codes(cast, what), least=3) else None
+
+
+def _come_round_again(cast: Casting, who: np.ndarray, options: Options) -> bool:
+    """Whether rows with arrivals of their own share an identifier and yet are separate visits.
+
+    The rows of one case lie close together in time. Before a ticket's number or a returning
+    customer comes round again, a good share of all the others have been.
+    """
+    arrivals = [cast.roles["arrival"]] if cast.has("arrival") else cast.found.get("arrival", [])
+    own_ends = not {"end", "wait", "service", "response"}.isdisjoint((*cast.found, *cast.roles))
+    if not (arrivals and own_ends):
+        return False
+    times = first_times(cast, arrivals[0], options, len(who))
+    # Clock times say nothing of the day, so the file's own order must do.
+    rows = np.arange(len(who)) if cast.contents[arrivals[0]] == "clock" else np.argsort(times)
+    who = who[rows][who[rows] >= 0]
+    identifiers, places = len(np.unique(who)), np.argsort(who, kind="stable")
+    apart = np.diff(places)[np.diff(who[places]) == 0]
+    if len(who) > _MOST_PARTS * identifiers:
+        return True
+    return identifiers >= 20 and len(apart) > 0 and bool(np.median(apart) > identifiers / 4)
 
 
 def _says_events(cast: Casting, name: str, options: Options) -> bool:
@@ -239,7 +265,7 @@ def _by_order(
     if len(cast.cells.columns) < 3 or len(cast.cells) < 12:
         return None
     measures = {n for kind, names in cast.found.items() for n in names if kind != "outcome"}
-    measures |= set(ruled_out)
+    measures |= {*ruled_out, *_runs(cast)}
     words = [name for name in cast.holding("word", "other") if name not in measures]
     words = [name for name in words if not _are_endings(cast, name)]
     if cast.headed(*_IDS):

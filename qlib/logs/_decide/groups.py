@@ -67,7 +67,9 @@ def _tells_direction(cast: Casting, name: str) -> bool:
         return False
     words = words.map(_names.english).astype(str)
     if "direction" in _names.kinds(name):
-        return bool(words.str.fullmatch(INBOUND).any() or words.str.match("outbound|outgo").any())
+        # Through a gate or a door, those who go "out" queue as well.
+        inward = words.str.fullmatch(INBOUND).any() and _names.speaks_of_calls(cast.cells)
+        return bool(inward or words.str.match("inbound|incoming|outbound|outgo").any())
     return bool(words.str.match("inbound|incoming").any() & words.str.match("outbound|outgo").any())
 
 

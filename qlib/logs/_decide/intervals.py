@@ -20,6 +20,7 @@ _COUNTING = re.compile(
     r"\b(n|num|number|count|counts|cnt|total|volume|calls|contacts|arrivals|attendances?|visits"
     r"|visitors|patients|customers|requests|tickets|orders|offered|demand|hits|jobs)\b"
 )
+_PERSONAL = re.compile(r"^((customer|patient|client) )?(name|age|gender|sex)$")
 _NOT_ARRIVALS = re.compile(
     r"\b(id|no|index|avg|average|mean|max|min|rate|percent|pct|level|time|wait|waiting|length|size"
     r"|occupancy|occupied|census|present|beds|agents|staff|servers|queue|age|year|month|week|day"
@@ -75,8 +76,10 @@ def cast_intervals(cast: Casting, options: Options) -> None:
         offered = [name for name in cast.found.get("count", []) if _OFFERED.search(name)]
         cast.offer("count", offered if len(offered) == 1 else [])
         cast.take("count")
-    cast.take("abandoned", "abandoned_count")
-    cast.take("served", "served_count")
+    # Beside the calls offered, those answered and abandoned only add detail.
+    take = cast.take_any if cast.has("count") else cast.take
+    take("abandoned", "abandoned_count")
+    take("served", "served_count")
     if not cast.has("count", "served") and not _cast_unknown_count(cast, options):
         raise _which_count(cast, _whole_numbers(cast) or cast.free)
     cast.take("date", "date", "begin_date")
@@ -98,8 +101,8 @@ def cast_intervals(cast: Casting, options: Options) -> None:
     if not cast.has("handling_time"):
         cast.take("service", "mean_talk", "talk", "total_talk")
     if cast.has("service"):
-        cast.take("hold")
-        cast.take("wrap")
+        cast.take_any("hold")
+        cast.take_any("wrap")
     if not cast.has("arrival", "end") and cast.free:
         raise QlibError(
             f"Which of {listing(cast.cells)} is the start of each interval? Name it, as in "
@@ -176,7 +179,8 @@ def _cast_unknown_count(cast: Casting, options: Options) -> bool:
     names = _whole_numbers(cast)
     telling = [name for name in names if _COUNTING.search(_names.english(name))]
     says_arrival = cast.has("arrival") or "arrival" in cast.found
-    if not names or (says_arrival and not telling and cast.headed("id")):
+    personal = cast.headed("id") or any(_PERSONAL.search(_names.english(n)) for n in cast.free)
+    if not names or (says_arrival and not telling and personal):
         return False
     if len(telling) != 1 and (len(_measures(cast)) > 1 or says_arrival):
         raise _which_count(cast, telling or names)

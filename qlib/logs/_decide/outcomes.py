@@ -28,15 +28,18 @@ FLAGS = {
 }
 _USUAL = {
     SERVED: "served serviced answered answer agent handled completed complete connected done "
-    "finished seen treated discharged admitted accepted",
+    "finished seen treated discharged admitted accepted closed resolved solved home transfer "
+    "transferred inbound incoming",
     ABANDONED: "abandoned abandon aband abandonment abandonedinqueue hang hangup hungup reneged "
     "renege missed unanswered noanswer notanswered noanswered lost gaveup lwbs "
     "leftwithoutbeingseen",
     UNFINISHED: "unfinished inprogress ongoing active open waiting queued inqueue inservice "
-    "censored",
-    IGNORED: "phantom",
+    "censored new pending assigned",
+    IGNORED: "phantom outbound outgoing",
 }
 _CODES = {word: code for code, words in _USUAL.items() for word in words.split()}
+# These change nothing in "answered by agent" or "abandoned while ringing". A menu would.
+_CIRCUMSTANCE = r" (call|(by|to) (agent|caller|customer)|(while|during|in) (ring|wait|queue)\w*)$"
 
 # Words that no heading would have. The rest are known as headings are: "queued", "answered".
 _USUAL_EVENTS = {
@@ -53,7 +56,8 @@ _EVENT_KINDS = {"arrival": ARRIVES, "start": STARTS, "end": ENDS, "abandon": ABA
 
 def meaning(word: str) -> int | None:
     """The outcome that a word usually stands for."""
-    return _CODES.get(_names.english(word).replace(" ", "").removeprefix("call"))
+    plain = re.sub(_CIRCUMSTANCE, "", _names.english(word))
+    return _CODES.get(plain.replace(" ", "").removeprefix("call"))
 
 
 def read_outcomes(
@@ -78,13 +82,22 @@ def read_outcomes(
     unknown = (found < 0) & used
     if unknown.sum() > (used.sum() > _PLENTY):
         strange = [words[position][:40] for position in pd.unique(positions[unknown])[:8]]
+        example = ",".join(f"{word}:{_likely_outcome(word)}" for word in strange)
         raise QlibError(
             f"Unknown outcome {', '.join(map(repr, strange))} in column {column.name!r}, first in "
             f"row {column.index[unknown.argmax()]:,}. Say whether each means served, abandoned, "
-            f'unfinished or ignore, as in outcomes="{strange[0]}:served". If the column is not '
+            f'unfinished or ignore, as in outcomes="{example}". If the column is not '
             'the outcome of a wait, give columns="outcome:none".'
         )
     return np.where(unknown, STRANGE, np.where(found < 0, BLANK, found))
+
+
+def _likely_outcome(word: str) -> str:
+    """What to suggest for an unknown word; too unsure to act on."""
+    left = (
+        r"\b(aband|voice ?mail|vm\b|hung|hang|drop|cancel|busy|time(d )?out|left|no\b|not\b|reject)"
+    )
+    return "abandoned" if re.search(left, _names.english(word)) else "served"
 
 
 def stated_outcomes(column: pd.Series, options: Options) -> np.ndarray:

@@ -18,7 +18,8 @@ _ON_CALLS = re.compile(r"talk(ing)?|(on|in) (a )?call|busy|acd|interacting|engag
 
 def refuse_agents_states(cast: Casting, options: Options) -> None:
     """Stop at a log of what agents were doing, unless `where` picks out their calls."""
-    if cast.is_tidy or not cast.headed("resource") or cast.headed("call_id", "case_id"):
+    of_customers = cast.is_tidy or "arrival" in cast.found or cast.headed("call_id", "case_id")
+    if of_customers or not cast.headed("resource"):
         return
     for name in cast.holding("word"):
         words = {word: _names.english(word) for word in set(_cells.sample(cast.cells[name]))}

@@ -73,9 +73,11 @@ def evenly_spaced(cast: Casting, options: Options) -> bool:
     )
 
 
-def first_times(cast: Casting, name: str, options: Options) -> np.ndarray:
+def first_times(
+    cast: Casting, name: str, options: Options, rows: int = _EVIDENCE_ROWS
+) -> np.ndarray:
     """The first times of a column, as evidence only: all NaN if they raise a question."""
-    column = openings(cast.cells.iloc[:_EVIDENCE_ROWS], name)
+    column = openings(cast.cells.iloc[:rows], name)
     try:
         return read_stamps({"arrival": column}, replace(options, notes=[]))["arrival"].values
     except QlibError:
@@ -88,7 +90,9 @@ def _on_a_grid(times: np.ndarray, head: pd.DataFrame, cast: Casting) -> bool:
         return False
     steps, often = np.unique(np.diff(distinct), return_counts=True)
     step, share = steps[often.argmax()], often.max() / often.sum()
-    if share < 0.5 or (step < 60 * SECOND and (share < 0.95 or len(distinct) < 20)):
+    if share < 0.5 or (step <= 60 * SECOND and share < 0.95):
+        return False
+    if step < 60 * SECOND and len(distinct) < 20:
         return False
     if np.mean(distinct % min(step, 900 * SECOND) == 0) < 0.9:
         return False

@@ -25,7 +25,6 @@ _CLOCK = (
     r"(?P<last>[0-5]\d(?:\.\d+)?)$"
 )
 _EVIDENCE_ROWS = 20_000
-_TELEPHONE = re.compile("talk|handle|handling|aht|call|billsec|conversation|acd")
 
 
 class Lengths(NamedTuple):
@@ -61,7 +60,7 @@ def read_durations(
         return _beside_numbers(found, roles, options)
     bare = [role for role in found if found[role].unit is None]
     if bare:
-        unit = options.duration_unit or _settle_unit(found, bare, roles, line, options)
+        unit = options.duration_unit or _settle_unit(found, bare, roles, list(cells), line, options)
         found |= {role: _in_unit(found[role], unit) for role in bare}
     return {role: _micros(lengths) for role, lengths in found.items()}
 
@@ -150,7 +149,12 @@ def _beside_numbers(
 
 
 def _settle_unit(
-    found: dict[str, Lengths], bare: list[str], roles: Roles, line: Timeline, options: Options
+    found: dict[str, Lengths],
+    bare: list[str],
+    roles: Roles,
+    headings: list[str],
+    line: Timeline,
+    options: Options,
 ) -> str:
     """The unit of the `bare` durations, if the file gives evidence for just one."""
     if not any(np.nan_to_num(found[role].values).any() for role in bare):
@@ -163,7 +167,8 @@ def _settle_unit(
     )
     times = {role: values[:_EVIDENCE_ROWS] for role, values in line.times.items()}
     readings = {unit: _reading(found, unit) for unit in words}
-    telephone = any(_TELEPHONE.search(_names.english(roles[role])) for role in found)
+    # No telephone system writes h:mm, but a plain number must itself be headed as a call's.
+    telephone = _names.speaks_of_calls(headings if paired else [roles[role] for role in found])
     stated = {_names.unit(roles[role]) for role in found} - {None}
     evidence: dict[str, Callable[[str], bool]] = {
         "to agree with the time stamps": lambda u: _fills_the_stay(times, readings[u]),

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from qlib.logs._decide.columns import GROUPS, OUTCOMES
 from qlib.logs._fold.aside import Faults
 from qlib.logs._names import STAMPS
+from qlib.logs._options import Options
 from qlib.logs._parse import cells as _cells
 
 # Such as #DIV/0!, #NAME?, #WERT!, LibreOffice's Err:502, and a column too narrow to show its value.
@@ -17,7 +18,9 @@ _NOT_AVAILABLE = "#N/A"
 _RARE = 3
 
 
-def spoilt_cells(cells: pd.DataFrame, roles: Mapping[str, str], faults: Faults) -> None:
+def spoilt_cells(
+    cells: pd.DataFrame, roles: Mapping[str, str], faults: Faults, options: Options
+) -> None:
     """Set aside the rows with an error in a column that has a role."""
     outcome = next((roles[role] for role in OUTCOMES if role in roles), None)
     for role, name in roles.items():
@@ -25,6 +28,14 @@ def spoilt_cells(cells: pd.DataFrame, roles: Mapping[str, str], faults: Faults) 
         if role in (*GROUPS, "resource") or cells[name].dtype != _cells.TEXT:
             continue
         column = pa.array(cells[name])
+        if cells.attrs.get("hides_errors") and (empty := int((cells[name] == "").sum())):
+            options.note(
+                f"{empty:,} cell(s) of {name!r} seem empty, but in this kind of workbook so does "
+                "an error such as #DIV/0!, which could then pass for a hang-up or an unfinished "
+                "visit. Save it as xlsx or CSV, where errors are seen and set aside.",
+                "hidden_errors",
+                "caution",
+            )
         if pc.any(pc.or_(pc.starts_with(column, "#"), pc.starts_with(column, "Err:"))).as_py():
             errors = _cells.flags(pc.match_substring_regex(column, _ERROR))
             # A lookup writes #N/A for what never happened, such as the answer to a lost call. It

@@ -16,6 +16,7 @@ from qlib.logs._parse import cells as _cells
 from qlib.logs._parse.dates import HOUR, SECOND
 
 _EVIDENCE_ROWS = 50_000
+_MOST_LEGS = 12
 
 
 def check_not_legs(
@@ -69,18 +70,24 @@ def _following_on(
     rows = rows[np.lexsort((arrival[rows], who[rows]))]
     same = who[rows[1:]] == who[rows[:-1]]
     before, now = rows[:-1][same], rows[1:][same]
-    pause = arrival[now] - end[before]
+    pause, stays = arrival[now] - end[before], (end - arrival)[before]
+    of_a_whole = not {"call_id", "case_id"}.isdisjoint(_names.kinds(name))
+    if not len(now) or (
+        not of_a_whole and np.median(np.bincount(who[rows])[who[now]]) > _MOST_LEGS
+    ):
+        # A client that sends one request after another has far more rows than a call has legs.
+        return len(now), 0
     if not folded.line.dated:
         close = pause == 0
-    elif "call_id" in _names.kinds(name) or "case_id" in _names.kinds(name):
+    elif of_a_whole:
         close = np.where(np.isnan(pause), arrival[now] - arrival[before], pause) <= HOUR / 2
     else:
         # A customer who rings again does so a little later; a transfer leaves no pause.
-        close = abs(pause) <= 5 * SECOND
-    if len(now) and re.match("order|job|ticket|visit|stay|encounter|hadm|case", _names.key(name)):
+        close = abs(pause) <= np.clip(np.median(np.nan_to_num(stays)), 0, 5 * SECOND)
+    if re.match("order|job|ticket|visit|stay|encounter|hadm|case", _names.key(name)):
         # Numbers that start afresh each day come back far more slowly than a case's steps do.
-        spacing = np.ptp(arrival[rows]) / np.bincount(who[rows])[who[now]]
-        close |= (pause >= 0) & (pause < spacing / 5)
+        place = np.argsort(np.argsort(arrival))
+        close |= (pause >= 0) & (place[now] - place[before] < len(np.unique(who[rows])) / 5)
     if _names.kinds(name):
         close |= (arrival[now] == arrival[before]) & ~(abs(end[now] - end[before]) > 0)
     else:

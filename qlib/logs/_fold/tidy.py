@@ -40,11 +40,8 @@ _WHOLES = {"event": "customer", "leg": "call", "step": "case"}
 
 def tidy(table: Table, options: Options) -> pd.DataFrame:
     """The log in a table of cells: a row for each customer, or for each interval."""
-    table, reading = decide(table, options)
+    table, reading, faults = _prepare(table, options)
     cells, roles = table.cells, reading.roles
-    _add_labels(table, reading, options)
-    faults = Faults(len(cells))
-    spoilt_cells(cells, roles, faults)
     fold = fold_gaps if "gap" in roles else _FOLDS[reading.row]
     folded = fold(with_blanks(cells, reading), reading, faults, options)
     line, visits, added, heads = folded
@@ -86,11 +83,8 @@ def tidy(table: Table, options: Options) -> pd.DataFrame:
 
 def tidy_steps(table: Table, options: Options) -> pd.DataFrame:
     """The steps in a table of cells, in order of time."""
-    table, reading = decide(table, options, "step")
+    table, reading, faults = _prepare(table, options, "step")
     cells, roles = table.cells, reading.roles
-    _add_labels(table, reading, options)
-    faults = Faults(len(cells))
-    spoilt_cells(cells, roles, faults)
     line, _, start, end, stands = find_steps(with_blanks(cells, reading), reading, faults, options)
     aside = rows_aside(table, faults, options)
     kept = np.flatnonzero(stands & faults.kept)
@@ -111,6 +105,15 @@ def tidy_steps(table: Table, options: Options) -> pd.DataFrame:
     steps = pd.DataFrame(columns, copy=False)
     steps.attrs = _attrs("steps", reading, line, order, aside, options)
     return steps
+
+
+def _prepare(table: Table, options: Options, row: str = "") -> tuple[Table, Reading, Faults]:
+    """Decide how to read a table, and mark the rows that a spreadsheet's errors have spoilt."""
+    table, reading = decide(table, options, row)
+    _add_labels(table, reading, options)
+    faults = Faults(len(table.cells))
+    spoilt_cells(table.cells, reading.roles, faults, options)
+    return table, reading, faults
 
 
 def _attrs(

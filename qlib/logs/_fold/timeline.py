@@ -60,7 +60,8 @@ def read_timeline(cells: pd.DataFrame, roles: Roles, faults: Faults, options: Op
         if "period" in roles:
             periods = _periods(cells, roles["period"])
     plain = [role for role in stamps if stamps[role].kind == "number"]
-    if plain and dates and options.time_format != "number":
+    fractions = all(np.nanmax(stamps[role].values, initial=0) <= 1.5 for role in plain)
+    if plain and dates and options.time_format != "number" and (fractions or plain == [*stamps]):
         stamps |= {role: _day_fractions(stamps[role], columns[role]) for role in plain}
     elif len(plain) == len(stamps):
         if options.time_format != "number":
@@ -71,9 +72,10 @@ def read_timeline(cells: pd.DataFrame, roles: Roles, faults: Faults, options: Op
             )
         return Timeline({role: stamps[role].values for role in stamps}, False, None)
     elif plain:
+        length = {"end": "response", "abandon": "patience"}.get(plain[0], "wait")
         raise QlibError(
             f"Column {roles[plain[0]]!r} holds plain numbers, but other times are dates. If it is "
-            f'a duration, say so, as in columns="wait:{roles[plain[0]]}".'
+            f'a duration, say so, as in columns="{length}:{roles[plain[0]]}".'
         )
     dated = _with_dates(stamps, dates, columns, periods, faults, options)
     dated.pop("entry", None)

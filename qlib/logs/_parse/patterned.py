@@ -96,6 +96,9 @@ def read_ruled(data: bytes, name: str) -> Table | None:
 
 def without_comments(data: bytes) -> bytes:
     """Text with its opening lines of `;` remarks emptied, unless semicolons part its cells."""
+    # A web server's log in the W3C's format has its header in a comment.
+    if data.startswith(b"#"):
+        data = data.replace(b"#Fields: ", b"", 1)
     remarks = re.match(rb"(?:[ \t]*(?:;[^\n]*)?\n)*", data)
     end = remarks.end() if remarks else 0
     if end == len(data) or b";" not in data[:end] or b";" in data[end : data.find(b"\n", end)]:

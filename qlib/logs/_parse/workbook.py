@@ -40,6 +40,7 @@ def read_workbook(file: IO[bytes], name: str, options: Options) -> Table:
     layout = find_layout(rows, options) or layouts[title]
     cells = grid.iloc[layout.first :].set_axis(headings(rows, layout, grid.shape[1]), axis=1)
     cells.attrs["first_year"] = book.first_year
+    cells.attrs["hides_errors"] = isinstance(book, _OtherFormat)
     return tabulate(cells, dict.fromkeys(_strays(cells), STRAY), name)
 
 

@@ -104,8 +104,10 @@ def test_a_date_of_which_only_the_time_shows_keeps_its_day():
     ],
     ids=["prefixes", "no places", "indented", "inline rich text"],
 )
-def test_the_ways_in_which_programs_write_a_sheet(change):
-    same(qlib.read_log(rewritten("serials_1904", change)), case("serials_1904"))
+def test_the_ways_in_which_programs_write_a_sheet(change, monkeypatch):
+    expected = case("serials_1904")
+    monkeypatch.setattr("qlib.logs._parse.markup._BLOCK", 499)
+    same(qlib.read_log(rewritten("serials_1904", change)), expected)
 
 
 def test_other_columns_keep_their_values():
@@ -117,6 +119,25 @@ def test_other_columns_keep_their_values():
         "a & <b>",
         str(10**20),
     ]
+
+
+def test_an_error_that_another_format_hides_is_warned_of():
+    error = '<table:table-cell office:value-type="string" office:string-value="">'
+    error += "<text:p>#DIV/0!</text:p></table:table-cell>"
+    cell = '<table:table-cell office:value-type="string" office:string-value="{}"/>'.format
+
+    def notes(start):
+        rows = [map(cell, ["arrival", "start", "end"]), map(cell, "123"), [cell(4), start, cell(6)]]
+        table = "".join(f"<table:table-row>{''.join(row)}</table:table-row>" for row in rows)
+        file = io.BytesIO()
+        with zipfile.ZipFile(file, "w") as book:
+            book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+            book.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+            book.writestr("content.xml", f'<table:table table:name="log">{table}</table:table>')
+        return [note.code for note in qlib.read_log(io.BytesIO(file.getvalue())).attrs["notes"]]
+
+    assert "hidden_errors" in notes(error)
+    assert not notes(cell(5))
 
 
 def test_entities_are_refused():

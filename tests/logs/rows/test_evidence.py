@@ -144,7 +144,8 @@ def test_a_talk_time_under_another_name_is_asked_about():
             "Status": STATUS,
         }
     )
-    named, without = choices(text)
+    named, with_wait, without = choices(text)
+    assert with_wait == {"columns": "response:Spoken length"}
     same(read(text, **named), LOG)
     assert read(text, **without)["end"].isna().equals(~LEFT)
 

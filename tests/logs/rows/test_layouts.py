@@ -188,6 +188,19 @@ def test_a_layout_by_name(export):
     same(read(EXPORTS[export], layout=export.split()[0].upper()), LOG)
 
 
+def test_a_busy_member_of_a_queue_does_not_end_the_call():
+    tried = {"uniqueid": NUMBER, "lastapp": "Queue", "dstchannel": "SIP/7", "calldate": ARRIVAL}
+    busy = tried | {"duration": WAIT, "billsec": 0, "disposition": "BUSY"}
+    answered = tried | {"calldate": START, "duration": HANDLING, "billsec": HANDLING}
+    same(read(csv(busy, pd.DataFrame(answered | {"disposition": "ANSWERED"})[~LEFT])), LOG)
+
+
+def test_a_log_in_the_w3c_format():
+    table = {"date": END.dt.date, "time": END.dt.time, "time-taken": WAIT + HANDLING}
+    log = read("#Version: 1.0\n#Fields: " + csv(table, sep=" "), duration_unit="s")
+    assert log["arrival"].equals(ARRIVAL)
+
+
 def test_the_standard_workload_format():
     seconds = unix(ARRIVAL) - unix(ARRIVAL)[0]
     cells = [NUMBER, seconds, WAIT, HANDLING.mask(LEFT, -1), *[-1] * 6, 1 + 4 * LEFT, *[-1] * 7]
