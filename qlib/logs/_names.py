@@ -16,6 +16,7 @@ DURATIONS = ("wait", "service", "response", "patience", "gap", "handling_time", 
 LABELS = ("run", "task", "class", "station", "server")
 
 _WHO = "(call|caller|contact|customer|client|patient|visit|ticket|token|job|task|request|order|ed)?"
+_WHOSE = "(call|agent)?"
 _WHEN = "(date|time|datetime|timestamp|stamp|ts|dt|at|on)?(utc|local)?"
 _LONG = "(time|duration|dur|length)"
 _TIME = "(time|duration|dur)"  # A queue's length is a number of people.
@@ -35,7 +36,7 @@ _ARRIVAL += f"|(q|queue)({_BEGAN}|entry|entered|join|joined)"
 _START = f"{_SERVICE}{_BEGAN}|{_BEGAN}(of)?{_SERVICE}|answer(ed)?|connect(ed)?|pick(ed)?up|seen"
 _START += "|connectedtoagent|seenby(doctor|physician|provider|clinician)"
 _END = f"{_ENDED}|{_SERVICE}{_ENDED}|{_ENDED}(of)?{_SERVICE}|dep|depart(ure|ures|ed)?|out|leave"
-_END += "|left|check(ed)?out|h[au]ngup|disconnect(ed)?|closed|discharged?|released?|done"
+_END += "|left|check(ed)?out|h[au]ngup|disconnect(ed)?|closed|disch(arged?)?|released?|done"
 
 
 def _stamp(words: str) -> str:
@@ -44,7 +45,6 @@ def _stamp(words: str) -> str:
 
 # Each kind of heading, matched against its letters and digits alone. "begin", "stamp", "duration",
 # "talk", "ring" and "registration" are loose: what they are depends on the other columns.
-# "request", "attention" and "resolution" are an arrival, a start and an end, for want of better.
 _KINDS = {
     "date": f"{_WHO}(date|day)|({_ARRIVAL})date|dateof({_ARRIVAL}|call|visit)",
     "begin_date": f"{_BEGAN}date",
@@ -55,14 +55,6 @@ _KINDS = {
     "end": _stamp(_END),
     "abandon": _stamp("abandon(ed|ment)?"),
     "registration": _stamp("registration|registered|issued?"),
-    "request": _stamp(f"requested|origination|logged|reported|raised|date({_ARRIVAL}|{_BEGAN})"),
-    "attention": _stamp(
-        f"accepted|(dr|doctor|provider|first)seen|seenfortreatment|{_SERVICE}(begins|starts)"
-        f"|date({_START})"
-    ),
-    "resolution": _stamp(
-        f"(re)?solved|cleared|{_SERVICE}ends|date({_END})|({_END})actual|actual({_END})"
-    ),
     "begin": _stamp(_BEGAN),
     "stamp": f"{_WHO}(date|time|t|datetime|dateandtime|timestamp|ts|unix(time)?|epoch)"
     "(utc|local)?|timeofday|timetimestamp|event(date)?(time|timestamp)",
@@ -73,12 +65,13 @@ _KINDS = {
     "|queuewait(time)?|time(inqueue|toanswer|waiting|waited)|speedofanswer)",
     "ring": f"ring(ing)?{_LONG}?",
     "patience": "(time|wait)(to|before|until)abandon(ment)?|abandon(ed)?(wait(time)?|duration)",
-    "service": f"{_SERVICE.replace('talk|', '')}{_LONG}?|handle{_LONG}?|timeinservice",
-    "talk": f"(talk|talking|talked|conversation){_LONG}?|billsec|(duration|time)incall",
+    "service": f"{_SERVICE.replace('talk|', '')}{_LONG}?|{_WHOSE}handle{_LONG}?|timeinservice",
+    "talk": f"{_WHOSE}(talk|talking|talked|conversation){_LONG}?|billsec|(duration|time)incall"
+    "|connectedduration",
     "menu": f"(total)?(ivr|menu){_LONG}|timein(ivr|menu)",
     "work": f"work{_LONG}",
-    "hold": f"{_OVER}(agent|customer)?(on)?(hold|held){_LONG}?|timeonhold",
-    "wrap": f"{_OVER}(wrap(up)?|acw|after(call|contact)(work)?"
+    "hold": f"{_OVER}(call|agent|customer)?(on)?(hold|held){_LONG}?|timeonhold",
+    "wrap": f"{_OVER}{_WHOSE}(wrap(up)?|acw|after(call|contact)(work)?"
     f"|post(call(work)?|processing)){_LONG}?",
     "duration": f"{_WHO}(duration|dur)|calllength",
     "response": f"(response|resp|sojourn|stay|elapsed|turnaround|latency){_LONG}?|los|lengthofstay"
@@ -101,14 +94,14 @@ _KINDS = {
     "(inqueue)?(flag|yn)?",
     "id": f"{_WHO}(id|uid|uuid|ref)|(call|ticket|visit|order)(no|number)?|uniqueid|customer"
     f"|(patient|customer|client|entity|user|person|item|stay|encounter|incident){_ID}|patient"
-    f"|(hadm|admission|lot){_ID}|order|job|lot",
+    f"|(hadm|admission|lot){_ID}|order|job|lot|mrn",
     "call_id": f"(call|conversation|interaction|contact|linked|unique){_ID}|callsid"
     "|conversation|interaction",
     "case_id": f"(case|trace|processinstance)({_ID}|name|conceptname)?",
-    "activity": "activity(name|label|id)?|conceptname|process|(process)?step(name)?|stage"
+    "activity": "activity(name|label|id|en)?|conceptname|process|(process)?step(name)?|stage"
     "|operation|taskname",
     "station": "(work)?station(name|id)?|task|node|ward|careunit|department|workcent(er|re)"
-    "|machine(name|id|group)?",
+    "|machine(name|id|group)?|location",
     "event": "event(name|type)?|action|state|transition",
     "lifecycle": "lifecycle(transition)?",
     "resource": "(org)?resource(name|id)?|(worker|operator|employee|agent|server|machine)"
@@ -117,6 +110,17 @@ _KINDS = {
     "period": f"(session|(observation)period){_ID}?",
     "direction": f"{_WHO}direction|dir|calltype|typeofcall|inout|(is)?(in|out)(bound|going|coming)",
 }
+# Words that point to a time wherever they stand in a heading, and words that undo that.
+_HINTS = {
+    "arrival": rf"\b(arriv|request|originat|initiat|logged|reported|raised|enter)"
+    f"|^date (queued|{_BEGAN})",
+    "start": rf"\b(accepted|seen|first provider|{_SERVICE} (begins|starts))|^date ({_START})",
+    "end": rf"\b((re)?solved|resolution|close|cleared|depart|discharge|{_SERVICE} ends)"
+    f"|^date ({_END})",
+}
+_NO_HINT = (
+    r"\b(sched|plan|expect|estimat|target|due|appoint|last|triage|time to|duration|delay|wait)"
+)
 _PATTERNS = {kind: re.compile(pattern) for kind, pattern in _KINDS.items()}
 _LAYOUT = re.compile(r"\b(h?h:mm(:ss)?|mm?:ss|[dmy]{1,4}([-/.][dmy]{1,4}){2})\b", re.IGNORECASE)
 
@@ -132,6 +136,12 @@ def _words(heading: Any) -> list[str]:
 def key(heading: Any) -> str:
     """A heading without its letter case, spacing and punctuation."""
     return "".join(_words(heading))
+
+
+def hints_at(heading: Any, role: str) -> bool:
+    """Whether a heading of no known kind has a word for an arrival, a start or an end in it."""
+    words = english(heading)
+    return bool(re.search(_HINTS[role], words) and not re.search(_NO_HINT, words))
 
 
 def is_handling(heading: Any) -> bool:

@@ -32,6 +32,8 @@ class Options:
     where: Any = None
     lone_time: str | None = None
     """What a time that nothing else explains is taken to be; with None, the reader asks."""
+    decimal_seen: str | None = None
+    """The decimal mark that some column has shown, for another whose own cells cannot."""
     notes: list[Note] = field(default_factory=list)
 
     def __post_init__(self) -> None:

@@ -89,11 +89,9 @@ def read_log(
         layout,
         where,
     )
-    log = _read(path, options)
-    return select(log, options.where) if options.where else log
+    return _read(path, options)
 
 
-@within_memory()
 def read_steps(
     path: Source,
     columns: Mapping[str, str | int | None] | Sequence[str] | str | None = None,
@@ -133,23 +131,12 @@ def read_steps(
         layout,
         where,
     )
-    table = load(path, options)
-    _check_length(table, options)
-    earlier = table.cells.attrs if table.cells.attrs.get("shape") == "steps" else {}
-    if earlier:
-        options.notes += earlier.get("notes", [])
-        options.time_format = options.time_format or "number"
-    steps = tidy_steps(table, options)
-    if earlier:
-        _inherit(steps, earlier)
-    return select(steps, options.where) if options.where else steps
+    return _read(path, options, steps=True)
 
 
 def read_departures(source: Source, **given: Any) -> pd.DataFrame:
     """As `read_log`, for a caller that needs departures: a lone time is one, with no question."""
-    options = Options(**given, lone_time="end")
-    log = _read(source, options)
-    return select(log, options.where) if options.where else log
+    return _read(source, Options(**given, lone_time="end"))
 
 
 def set_aside(log: pd.DataFrame) -> pd.DataFrame:
@@ -231,17 +218,18 @@ def _checked(source: Source) -> pd.DataFrame:
 
 
 @within_memory()
-def _read(source: Source, options: Options) -> pd.DataFrame:
+def _read(source: Source, options: Options, *, steps: bool = False) -> pd.DataFrame:
     table = load(source, options)
-    earlier = table.cells.attrs if "shape" in table.cells.attrs else {}
+    shape = table.cells.attrs.get("shape")
+    earlier = table.cells.attrs if shape and (shape == "steps" or not steps) else {}
     if earlier:
         options.notes += earlier.get("notes", [])
         options.time_format = options.time_format or "number"
     _check_length(table, options)
-    log = tidy(table, options)
+    log = (tidy_steps if steps else tidy)(table, options)
     if earlier:
         _inherit(log, earlier)
-    return log
+    return select(log, options.where) if options.where else log
 
 
 def _inherit(log: pd.DataFrame, earlier: Mapping[Any, Any]) -> None:

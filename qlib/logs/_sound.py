@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qlib.logs._decide.columns import is_tidy
 from qlib.logs._decide.outcomes import WORDS
 from qlib.logs._fold.aside import Faults
 from qlib.logs._fold.tidy import TIMES
@@ -18,7 +19,7 @@ def is_sound(log: pd.DataFrame) -> bool:
     """Whether a frame is a tidy table that is still in order, possible, and true to its attrs."""
     if log.empty or not log.attrs.keys() >= {"shape", "resolution", "notes"}:
         return False
-    if not log.columns.is_unique or not {*TIMES, "outcome"} <= set(log.columns):
+    if not log.columns.is_unique or not is_tidy(log):
         return False
     dtype = log["arrival"].dtype
     if any(log[name].dtype != dtype for name in TIMES) or dtype.kind not in "Mf":

@@ -8,7 +8,7 @@ import pandas as pd
 
 from qlib._core.errors import QlibError, one_of
 from qlib.logs import _names
-from qlib.logs._decide.content import content, holds_lengths, holds_unix_times, holds_whole_numbers
+from qlib.logs._decide.content import content, holds_lengths, holds_whole_numbers
 from qlib.logs._layout import Layout
 from qlib.logs._names import DATES, DURATIONS, LABELS, STAMPS
 from qlib.logs._options import Options
@@ -16,6 +16,7 @@ from qlib.logs._options import Options
 Roles = dict[str, str]
 """From a part, such as "arrival", to the heading of the column that plays it."""
 
+TIDY = ("arrival", "start", "end", "outcome")
 OUTCOMES = ("outcome", "served", "abandoned")
 GROUPS = ("id", "caller", "event", "lifecycle", "resource", "queue", "period", "direction")
 """Parts that sort rows into customers, queues and periods. Their columns are passed on too."""
@@ -24,15 +25,12 @@ ROLES = (*STAMPS, "entry", *OUTCOMES, *DATES, *DURATIONS, "count", *LABELS, *GRO
 _ALIASES = {"talk": "service", "begin": "start", "stamp": "arrival", "interval": "arrival"}
 _ALIASES |= {"ring": "wait", "registration": "arrival", "mean_talk": "handling_time"}
 _ALIASES |= {"case_id": "id", "call_id": "id", "activity": "station"}
-_ALIASES |= {"request": "arrival", "attention": "start", "resolution": "end"}
-_SECOND_CHOICES = ("request", "attention", "resolution")
 _LENGTHS = (*DURATIONS, "talk", "duration", "mean_talk", "total_talk", "total_handling", "work")
 _CONTENTS = {
     **dict.fromkeys(
         [*STAMPS, "begin", "stamp", "interval", "interval_end", "registration"],
         ("stamp", "clock", "number", "date", "other"),
     ),
-    **dict.fromkeys(_SECOND_CHOICES, ("stamp", "clock", "number")),
     **dict.fromkeys([*DATES, "begin_date"], ("date",)),
     **dict.fromkeys(_LENGTHS, ("clock", "number", "flag", "other")),
     "count": ("number", "flag", "other"),
@@ -57,7 +55,7 @@ class Casting:
     """Hands out parts: those in `columns=`, then a layout's, then each to the column that suits."""
 
     def __init__(self, cells: pd.DataFrame, layout: Layout, options: Options) -> None:
-        self.cells = cells
+        self.cells, self.is_tidy = cells, is_tidy(cells)
         self.given = {_role(ours): locate(cells, name) for ours, name in options.columns.items()}
         self.roles = {role: name for role, name in self.given.items() if name is not None}
         if len(set(self.roles.values())) < len(self.roles):
@@ -79,11 +77,6 @@ class Casting:
             self.found.setdefault("begin", []).append("start")
         if "duration" in self.roles:
             self.found["duration"] = [self.roles.pop("duration")]
-
-    @property
-    def is_tidy(self) -> bool:
-        """Whether the table has the headings that `read_log` itself writes."""
-        return {"arrival", "start", "end", "outcome"} <= set(self.cells)
 
     @property
     def free(self) -> list[str]:
@@ -136,6 +129,11 @@ class Casting:
         contents = (content(self.cells[self.roles[role]]) for role in STAMPS if role in self.roles)
         if self.has(*DATES) and all(kind in ("stamp", None) for kind in contents):
             self.roles = {role: name for role, name in self.roles.items() if role not in DATES}
+
+
+def is_tidy(cells: pd.DataFrame) -> bool:
+    """Whether a table has the headings that `read_log` itself writes."""
+    return set(TIDY) <= set(cells)
 
 
 def find(cells: pd.DataFrame, headings: list[str]) -> str | None:
@@ -213,7 +211,7 @@ def _bears_out(kind: str, name: str, column: pd.Series) -> bool:
         return holds_lengths(column)
     if kind in ("served_count", "abandoned_count"):
         return "%" not in name and holds_whole_numbers(column)
-    return kind not in _SECOND_CHOICES or content(column) != "number" or holds_unix_times(column)
+    return True
 
 
 def _only(role: str, names: list[str], cells: pd.DataFrame) -> str:

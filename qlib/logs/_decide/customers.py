@@ -5,9 +5,10 @@ import re
 from qlib._core.errors import QlibError
 from qlib.logs import _names
 from qlib.logs._decide.columns import OUTCOMES, Casting, Roles, listing
-from qlib.logs._decide.content import content, holds_gaps, matches
+from qlib.logs._decide.content import content, holds_gaps, holds_unix_times, matches
 from qlib.logs._decide.outcomes import ABANDONED, SERVED, meaning, word_key
 from qlib.logs._decide.refusals import refuse_nameless_events
+from qlib.logs._decide.spacing import first_times
 from qlib.logs._names import DATES, STAMPS
 from qlib.logs._options import Options
 from qlib.logs._parse import cells as _cells
@@ -33,15 +34,21 @@ def cast_customers(cast: Casting, file: str, options: Options) -> None:
     if not cast.has("start") and "begin" in cast.found:
         cast.take("arrival", "stamp")
     if "stamp" not in cast.found:
-        cast.take_any("arrival", "request")
+        _cast_by_hint(cast, "arrival", options)
     cast.take("start_date" if cast.has("arrival") else "date", "begin_date")
     cast.take("start" if cast.has("arrival") else "arrival", "begin")
-    _cast_second_choices(cast)
+    # A duration under a plain heading is surer than a time under one that only hints.
+    if "wait" not in (*cast.found, *cast.roles) and cast.has("arrival"):
+        _cast_by_hint(cast, "start", options)
+    if {"service", "talk", "response", "duration"}.isdisjoint((*cast.found, *cast.roles)):
+        _cast_by_hint(cast, "end", options)
     if not {"arrival", "start", "end"} <= cast.roles.keys():
         _cast_durations(cast)
     outcome_alone = cast.has(*OUTCOMES) and not cast.has("response")
     if cast.has("start", "wait", "service", "end") or outcome_alone or "duration" in cast.found:
         cast.take("arrival", "stamp")
+        if cast.has("wait") and not cast.has(*STAMPS) and len(cast.holding("stamp")) == 1:
+            cast.offer("arrival", cast.holding("stamp"))
     elif not cast.has("arrival"):
         cast.take("end", "stamp")
         if cast.has("end"):
@@ -141,12 +148,23 @@ def _are_outcomes(words: set[str]) -> bool:
     return plainly_left or (mostly_known and {SERVED, ABANDONED} <= set(meanings))
 
 
-def _cast_second_choices(cast: Casting) -> None:
-    """Headings such as "Accepted" and "Resolved" serve if no duration gives the same time."""
-    if "wait" not in (*cast.found, *cast.roles) and cast.has("arrival"):
-        cast.take_any("start", "attention")
-    if {"service", "talk", "response", "duration"}.isdisjoint((*cast.found, *cast.roles)):
-        cast.take_any("end", "resolution")
+def _cast_by_hint(cast: Casting, role: str, options: Options) -> None:
+    """Fill a vacant time from a heading such as "Dr Seen At", if the times fall in their place."""
+    names = [name for name in cast.free if not _names.kinds(name) and _names.hints_at(name, role)]
+    if cast.has(role) or not names:
+        return
+    known = {other: cast.roles[other] for other in STAMPS[:3] if other in cast.roles}
+    if role == "arrival" and "begin" in cast.found:
+        known.setdefault("start", cast.found["begin"][0])
+
+    def in_place(name: str, other: str) -> bool:
+        later = first_times(cast, name, options) - first_times(cast, known[other], options)
+        astray = later < 0 if STAMPS.index(other) < STAMPS.index(role) else later > 0
+        return cast.contents[name] == cast.contents[known[other]] and bool(astray.mean() < 0.1)
+
+    times = [name for name in names if name in cast.holding("stamp", "clock")]
+    times += [name for name in names if holds_unix_times(cast.cells[name])]
+    cast.offer(role, [name for name in times if all(in_place(name, other) for other in known)])
 
 
 def _cast_durations(cast: Casting) -> None:
@@ -258,9 +276,12 @@ def _note_unread(cast: Casting, options: Options) -> None:
                 "caution",
             )
     elif unread := cast.holding("stamp", "clock"):
+        example = f"start:{unread[0]}" if cast.has("arrival") else f"arrival:{unread[0]}"
+        if not cast.has("end", "service", "response"):
+            example = f"end:{unread[-1]}"
         options.note(
             f"The times in {listing(cast.cells[unread])} were not used. If they are arrivals, "
-            f'starts of service or waits, say so, as in columns="start:{unread[0]}".',
+            f'starts of service, ends or waits, say so, as in columns="{example}".',
             "unused_columns",
             "caution",
         )
@@ -286,6 +307,8 @@ def _without_headings(cast: Casting, file: str, options: Options) -> None:
         example = "arrival:Time In,end:Time Out"
         if times:
             example = f"arrival:{times[0]}" + (f",end:{times[-1]}" if times[1:] else "")
+            if cast.contents[times[0]] == "clock" and (dates := cast.holding("date")):
+                example = f"date:{dates[0]},{example}"
         raise QlibError(
             f"No column of arrival or end times was recognised among {listing(cells)}. Name them, "
             f'as in columns="{example}". If each row counts the arrivals in an interval, name '

@@ -37,6 +37,12 @@ def cast_groups(cast: Casting, row: str, options: Options) -> None:
         )
 
 
+def periods_of(cells: pd.DataFrame, name: str) -> np.ndarray:
+    """A number from 0 for each row's period. A blank belongs to the period above it."""
+    periods = pd.Series(numbered(cells, [name]))
+    return periods.mask(periods < 0).ffill().fillna(0).to_numpy(int)
+
+
 def _names_queues(cast: Casting, name: str, row: str) -> bool:
     """Beside a customer, a small number under "Queue" may be its length."""
     holds = cast.contents[name]
@@ -100,6 +106,5 @@ def _periods(cast: Casting, options: Options) -> list[str]:
 
 def _runs(column: pd.Series) -> np.ndarray | None:
     """The rows at which a column takes a new value, if it never goes back to an old one."""
-    codes = pd.Series(numbered(column.to_frame(), [str(column.name)]))
-    steps = np.diff(codes.mask(codes < 0).ffill().fillna(0))
+    steps = np.diff(periods_of(column.to_frame(), str(column.name)))
     return None if (steps < 0).any() else np.flatnonzero(steps) + 1

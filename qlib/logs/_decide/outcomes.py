@@ -29,7 +29,7 @@ FLAGS = {
 _USUAL = {
     SERVED: "served serviced answered answer agent handled completed complete connected done "
     "finished seen treated discharged admitted accepted closed resolved solved home transfer "
-    "transferred inbound incoming",
+    "transferred discharge admit inbound incoming",
     ABANDONED: "abandoned abandon aband abandonment abandonedinqueue hang hangup hungup reneged "
     "renege missed unanswered noanswer notanswered noanswered lost gaveup lwbs "
     "leftwithoutbeingseen",
@@ -95,7 +95,8 @@ def read_outcomes(
 def _likely_outcome(word: str) -> str:
     """What to suggest for an unknown word; too unsure to act on."""
     left = (
-        r"\b(aband|voice ?mail|vm\b|hung|hang|drop|cancel|busy|time(d )?out|left|no\b|not\b|reject)"
+        r"\b(aband|voice ?mail|vm\b|hung|hang|disconn|drop|cancel|busy|time(d )?out"
+        r"|left|not?\b|reject)"
     )
     return "abandoned" if re.search(left, _names.english(word)) else "served"
 

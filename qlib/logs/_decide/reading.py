@@ -8,7 +8,7 @@ import pandas as pd
 
 from qlib._core.errors import QlibError
 from qlib.logs import _names
-from qlib.logs._decide.columns import Casting, Roles, find, listing
+from qlib.logs._decide.columns import Casting, Roles, find, is_tidy, listing
 from qlib.logs._decide.customers import cast_customers, cast_stated_outcome, spare_durations
 from qlib.logs._decide.events import cast_events, cast_steps, events_by_order, events_or_steps
 from qlib.logs._decide.groups import cast_groups
@@ -82,7 +82,7 @@ def _with_layout(table: Table, options: Options) -> tuple[Table, Layout]:
         table = _with_fields(table, given)
         _check_fits(table.cells, given)
         return table, given
-    if not {"arrival", "start", "end", "outcome"} <= set(cells):
+    if not is_tidy(cells):
         named = [(_with_fields(table, layout), layout) for layout in shipped().values()]
         scored = [(_evidence(table.cells, layout), table, layout) for table, layout in named]
         score, with_fields, layout = max(scored, key=lambda item: item[0])

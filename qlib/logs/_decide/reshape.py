@@ -11,7 +11,7 @@ from qlib.logs._options import Options
 from qlib.logs._parse.page import Table, unique
 
 _CLOCK = re.compile(r"(?i)\d\d?:\d\d(:00)?( ?[ap]m)?( ?[-–] ?\d\d?:\d\d( ?[ap]m)?)?")
-_DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}( 00:00:00)?")
+_DATE = re.compile(r"([A-Za-z]{3,9},? )?\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}( 00:00:00)?")
 _UNNAMED = re.compile(r"column \d+")
 
 

@@ -178,8 +178,8 @@ def _is_total(
     """Whether a column sums its interval's times: its heading says so, or it grows with them."""
     words = set(_names.english(name).split())
     if find(cells[[name]], reading.layout.totals) or words & {"total", "sum"}:
-        return not words & {"avg", "average", "mean"}
-    if words & {"avg", "average", "mean", "aht", "att"} or name == "handling_time":
+        return not _names.is_mean(name)
+    if _names.is_mean(name) or words & {"aht", "att"} or name == "handling_time":
         return False
     values = read_lengths(cells[name], options)[0].values
     known = (values > 0) & (answered > 0)

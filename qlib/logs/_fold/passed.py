@@ -8,12 +8,11 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from qlib.logs import _names
-from qlib.logs._decide.columns import GROUPS, Roles
+from qlib.logs._decide.columns import GROUPS, TIDY, Roles, is_tidy
 from qlib.logs._decide.reading import Reading
 from qlib.logs._options import Options
 from qlib.logs._parse import cells as _cells
 
-_OURS = ("arrival", "start", "end", "outcome")
 _TERMS = ("menu", "ring", "hold", "wrap")
 
 
@@ -48,7 +47,7 @@ def spent(reading: Reading) -> Roles:
         role: name
         for role, name in reading.roles.items()
         if role in _names.LABELS
-        or name in (*_OURS, "count")
+        or name in (*TIDY, "count")
         or not (reading.layout.columns or role in kept or name in reading.spare.values())
     }
 
@@ -70,8 +69,8 @@ def passed_on(cells: pd.DataFrame, roles: Roles) -> dict[str, Any]:
         if name in labels or name not in used:
             values = _cells.natural(cells[name], label=name in labels)
             unnamed = re.fullmatch(r"column \d+|Unnamed: \d+", name) and name not in labels
-            index = unnamed and name.endswith(" 0") and set(_OURS) <= set(cells)
-            spare = unnamed or name in _OURS
+            index = unnamed and name.endswith(" 0") and is_tidy(cells)
+            spare = unnamed or name in TIDY
             if not (index or (spare and pd.isna(values).all())):
                 clash = name in labels.values() and name not in labels
                 columns[f"{name} (file)" if clash else labels.get(name, name)] = values

@@ -87,7 +87,7 @@ def _following_on(
     if re.match("order|job|ticket|visit|stay|encounter|hadm|case", _names.key(name)):
         # Numbers that start afresh each day come back far more slowly than a case's steps do.
         place = np.argsort(np.argsort(arrival))
-        close |= (pause >= 0) & (place[now] - place[before] < len(np.unique(who[rows])) / 5)
+        close |= (pause >= 0) & (place[now] - place[before] <= 1 + len(np.unique(who[rows])) / 5)
     if _names.kinds(name):
         close |= (arrival[now] == arrival[before]) & ~(abs(end[now] - end[before]) > 0)
     else:

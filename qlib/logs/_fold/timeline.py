@@ -8,7 +8,7 @@ import pandas as pd
 
 from qlib._core.errors import QlibError
 from qlib.logs._decide.columns import Roles
-from qlib.logs._decide.content import numbered
+from qlib.logs._decide.groups import periods_of
 from qlib.logs._fold.aside import Faults
 from qlib.logs._fold.clock_changes import both_passes, choose_passes
 from qlib.logs._names import DATES, STAMPS, is_hour, kinds
@@ -58,7 +58,7 @@ def read_timeline(cells: pd.DataFrame, roles: Roles, faults: Faults, options: Op
     if all(found.kind == "clock" for found in stamps.values()):
         _check_dates_are_read(cells, roles, dates, options)
         if "period" in roles:
-            periods = _periods(cells, roles["period"])
+            periods = periods_of(cells, roles["period"])
     plain = [role for role in stamps if stamps[role].kind == "number"]
     fractions = all(np.nanmax(stamps[role].values, initial=0) <= 1.5 for role in plain)
     if plain and dates and options.time_format != "number" and (fractions or plain == [*stamps]):
@@ -80,12 +80,6 @@ def read_timeline(cells: pd.DataFrame, roles: Roles, faults: Faults, options: Op
     dated = _with_dates(stamps, dates, columns, periods, faults, options)
     dated.pop("entry", None)
     return _in_one_zone(dated, faults, options)
-
-
-def _periods(cells: pd.DataFrame, name: str) -> np.ndarray:
-    """A number from 0 for each row's period. A blank belongs to the period above it."""
-    periods = pd.Series(numbered(cells, [name]))
-    return periods.mask(periods < 0).ffill().fillna(0).to_numpy(int)
 
 
 def _with_dates(
@@ -183,7 +177,8 @@ def _following(clock: np.ndarray, previous: np.ndarray, column: pd.Series) -> np
     if like_durations.sum() > max(3, np.sum(clock > 0) / 2):
         raise QlibError(
             f"The times in column {column.name!r} come long before the arrivals. If they are "
-            f'durations, say so, as in columns="wait:{column.name}".'
+            f'durations, say so, with columns="wait:{column.name}" or '
+            f'columns="service:{column.name}".'
         )
     longest = np.nanmax(step, initial=0, where=step < 23 * HOUR)
     overnight = (step < 0) & (step + DAY < np.clip(2 * longest, 12 * HOUR, 22 * HOUR))

@@ -44,12 +44,15 @@ def assemble(
     if (outcome == SERVED).any() and not (outcome == ABANDONED).any():
         # The served are ticked and the rest left blank.
         gone |= (service == 0) & (wait > 0)
-    if unstated and "talk" in _names.kinds(roles.get("service", "")):
+    spent = roles.get("service", "")
+    if unstated and ("talk" in _names.kinds(spent) or "connect" in _names.english(spent)):
         # Nobody answers a call and then talks for no time at all.
         gone |= (service == 0) & (wait > 0)
     outcome = np.where((outcome == BLANK) & gone, ABANDONED, outcome)
     left = outcome == ABANDONED
     if "patience" in lengths:
+        # Without a column of waits, a patience of 0 says nothing of how long the served waited.
+        patience = np.where(left | ("wait" in lengths), patience, np.nan)
         wait = np.where(left & (patience > 0), patience, _either(wait, patience))
     wait = np.where(left, _either(abandon - arrival, wait), wait)
     alone = len(times) == 1 and "start" not in times

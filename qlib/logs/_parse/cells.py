@@ -171,17 +171,19 @@ def _decimal_mark(cells: pa.Array, column: pd.Series, options: Options) -> str:
         return "point"
     for_point, for_comma = surely_decimal(r"\.", ","), surely_decimal(",", r"\.")
     if for_point or for_comma:
-        return "comma" if for_comma > for_point else "point"
+        options.decimal_seen = "comma" if for_comma > for_point else "point"
+        return options.decimal_seen
     doubtful = pc.match_substring_regex(cells, r"^[-+]?\d+[.,]\d{3}$")
     if not pc.any(doubtful).as_py():
         return "point"
     if count(r"^\d+$"):
         # Among whole numbers, a mark that always has three digits after it groups thousands...
         if bool(commas) == (separator != ";"):
-            return "point" if commas else "comma"
+            options.decimal_seen = "point" if commas else "comma"
+            return options.decimal_seen
     elif separator == ";" or not commas:
         # ...and with no whole number beside it, it is a decimal mark.
-        return "comma" if commas else "point"
+        return options.decimal_seen or ("comma" if commas else "point")
     first = int(flags(doubtful).argmax())
     raise QlibError(
         f"{cell_at(column, first)} could be a decimal or a number of thousands. Say which mark "

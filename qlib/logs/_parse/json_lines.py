@@ -23,7 +23,7 @@ _ROW = "\0row"
 _decode = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).decode
 
 
-class Columns:
+class _Columns:
     """Text cells gathered from batches of records, when no record need have every key."""
 
     def __init__(self, name: str) -> None:
@@ -56,7 +56,7 @@ class Columns:
 
 def read_json(data: bytes, name: str) -> Table:
     """A row for each object, numbered by its line or by its place in the list."""
-    columns = Columns(name)
+    columns = _Columns(name)
     numbers: list[int] = []
     odd: dict[int, str] = {}
     try:

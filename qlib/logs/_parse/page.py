@@ -23,7 +23,7 @@ _STAMP = re.compile(r"\d+[-/.]\d+[-/.]\d+[ T]\d\d?:\d\d")
 _TOTAL = r"(?i)^\s*((grand |sub-?)?totals?|sum|summe|gesamt|average|mean)"
 
 
-class Layout(NamedTuple):
+class Placing(NamedTuple):
     """The header's position if there is one, the first row of data, and the usual row's width."""
 
     header: int | None
@@ -44,8 +44,8 @@ class Table(NamedTuple):
     file: str = ""
 
 
-def find_layout(rows: Sequence[Sequence[str]], options: Options) -> Layout | None:
-    """The layout of a page from its first rows, or None if they are all empty."""
+def find_placing(rows: Sequence[Sequence[str]], options: Options) -> Placing | None:
+    """Where the table lies among a page's first rows, or None if they are all empty."""
     filled = [sum(map(bool, row)) for row in rows]
     values = [sum(map(_cells.is_value, row)) for row in rows]
     if not any(filled):
@@ -71,17 +71,17 @@ def find_layout(rows: Sequence[Sequence[str]], options: Options) -> Layout | Non
             if known > 1 or (wide and in_time and not values[index]):
                 candidates.append((known, filled[index], -index))
     if not candidates:
-        return Layout(None, full[0] if full else 0, width, 0)
+        return Placing(None, full[0] if full else 0, width, 0)
     known, _, before = max(candidates)
-    return Layout(-before, 1 - before, width, known)
+    return Placing(-before, 1 - before, width, known)
 
 
-def headings(rows: Sequence[Sequence[str]], layout: Layout, width: int) -> list[str]:
+def headings(rows: Sequence[Sequence[str]], placing: Placing, width: int) -> list[str]:
     """Distinct names for `width` columns, taking in a row of units below the header."""
     names = [""] * width
-    if layout.header is not None:
-        names = [*(" ".join(name.split()) for name in rows[layout.header]), *names][:width]
-        below = rows[layout.first] if layout.first < len(rows) else []
+    if placing.header is not None:
+        names = [*(" ".join(name.split()) for name in rows[placing.header]), *names][:width]
+        below = rows[placing.first] if placing.first < len(rows) else []
         if not any(map(_cells.is_value, below)):
             for position, cell in enumerate(below[:width]):
                 if _names.key(cell) in SPELLINGS or re.search("mm?:ss|h:mm", cell):

@@ -14,7 +14,7 @@ from qlib.logs._parse.page import REMARK, Table, tabulate, unique
 
 _SAMPLE_BYTES = 1 << 17
 _SAMPLE_LINES = 100
-_RULER = re.compile(rb"\s*(?P<header>[^\n]*)\n(?P<ruler>(-{3,} )+-{3,}) ?\n")
+_RULER = re.compile(rb"\s*(?P<header>[^\n]*)\n(?P<ruler>(-{3,} )+-{3,}) *\n")
 
 
 def fits(data: bytes, layout: Layout) -> bool:
@@ -96,7 +96,7 @@ def read_ruled(data: bytes, name: str) -> Table | None:
 
 def without_comments(data: bytes) -> bytes:
     """Text with its opening lines of `;` remarks emptied, unless semicolons part its cells."""
-    # A web server's log in the W3C's format has its header in a comment.
+    # A web server's log in the W3C's format has its header in a comment, which must stay.
     if data.startswith(b"#"):
         data = data.replace(b"#Fields: ", b"", 1)
     remarks = re.match(rb"(?:[ \t]*(?:;[^\n]*)?\n)*", data)

@@ -16,7 +16,7 @@ from qlib._core.errors import QlibError
 from qlib.logs._options import Options
 from qlib.logs._parse import cells as _cells
 from qlib.logs._parse.lines import CUT_SHORT, close_quotes, cut_short, with_tabs
-from qlib.logs._parse.page import SAMPLE_ROWS, Layout, Table, find_layout, headings, tabulate
+from qlib.logs._parse.page import SAMPLE_ROWS, Placing, Table, find_placing, headings, tabulate
 from qlib.logs._parse.size import check_size
 
 _SAMPLE_BYTES = 1 << 18
@@ -70,28 +70,28 @@ def read_text(data: bytes, file: str, options: Options) -> Table:
     check_size(1, file, widest + 1)
     if not head:
         raise QlibError(f"{file} has no line ends near its start, so it is not a table of rows.")
-    separator, spacing, rows, layout = _dialect(head, file, options)
-    header = [] if layout.header is None else rows[layout.header]
-    width = max(layout.width, len(header)) if header else layout.width
+    separator, spacing, rows, placing = _dialect(head, file, options)
+    header = [] if placing.header is None else rows[placing.header]
+    width = max(placing.width, len(header)) if header else placing.width
     check_size(data.count(b"\n") - 1, file, width)
     named = max((position + 1 for position, name in enumerate(header) if name), default=0)
-    if header and layout.width == len(header) + 1 and _has_row_names(rows[layout.first :]):
+    if header and placing.width == len(header) + 1 and _has_row_names(rows[placing.first :]):
         header.insert(0, "")
     elif (
         header
-        and layout.width > len(header)
-        and all(row[-1] for row in rows[layout.first :] if row)
+        and placing.width > len(header)
+        and all(row[-1] for row in rows[placing.first :] if row)
     ):
         raise QlibError(
-            f"The header of {file} names {named} column(s), but its rows have {layout.width}. "
+            f"The header of {file} names {named} column(s), but its rows have {placing.width}. "
             "Name every column, and put quotes round any cell that contains the separator."
         )
     if spacing:
         data = _respaced(data, spacing)
     elif b' "' in head and separator != " ":
         data = re.sub(re.escape(separator.encode()) + b' +"', separator.encode() + b'"', data)
-    cells, faults = _split(data, separator, layout, width, options)
-    cells.columns = headings(rows, layout, width)
+    cells, faults = _split(data, separator, placing, width, options)
+    cells.columns = headings(rows, placing, width)
     cells.attrs["separator"] = separator
     return tabulate(cells, faults, file)
 
@@ -135,7 +135,7 @@ def _code_page(data: bytes) -> str:
     return best.encoding if best else "cp1252"
 
 
-def _dialect(head: bytes, file: str, options: Options) -> tuple[str, str, list[list[str]], Layout]:
+def _dialect(head: bytes, file: str, options: Options) -> tuple[str, str, list[list[str]], Placing]:
     """The way of splitting lines that fits the header and yields the most numbers and times."""
     head = b"\n".join(head.split(b"\n")[:SAMPLE_ROWS])
     ways = [(separator, "") for separator in ("\t", ";", ",", "|", _NO_SEPARATOR, " ")]
@@ -148,27 +148,27 @@ def _dialect(head: bytes, file: str, options: Options) -> tuple[str, str, list[l
             rows = list(_rows(_respaced(head, spacing).decode(), separator))
         except csv.Error:
             continue
-        layout = find_layout(rows, options)
-        if layout is not None:
-            score = _fit(rows, layout, separator)
+        placing = find_placing(rows, options)
+        if placing is not None:
+            score = _fit(rows, placing, separator)
             if best is None or score > best[0]:
-                best = (score, (separator, spacing, rows, layout))
+                best = (score, (separator, spacing, rows, placing))
     if best is None:
         raise QlibError(f"{file} is empty. Export the log again.")
     return best[1]
 
 
-def _fit(rows: list[list[str]], layout: Layout, separator: str) -> float:
-    body = [row for row in rows[layout.first :] if any(row)]
+def _fit(rows: list[list[str]], placing: Placing, separator: str) -> float:
+    body = [row for row in rows[placing.first :] if any(row)]
     characters = sum(len(cell) for row in body for cell in row)
     in_values = sum(len(cell) for row in body for cell in row if _cells.is_value(cell))
     score = in_values / max(characters, 1) + (0.3 if separator != " " else 0)
-    score += sum(len(row) == layout.width for row in body) / max(len(body), 1) / 2
-    if layout.header is not None:
-        header = rows[layout.header]
-        score += 0.2 if len(header) == layout.width else -0.1 * (len(header) < layout.width)
-        if layout.known and len(header) >= layout.width - 1:
-            score += 0.5 + 0.15 * min(layout.known, 4)
+    score += sum(len(row) == placing.width for row in body) / max(len(body), 1) / 2
+    if placing.header is not None:
+        header = rows[placing.header]
+        score += 0.2 if len(header) == placing.width else -0.1 * (len(header) < placing.width)
+        if placing.known and len(header) >= placing.width - 1:
+            score += 0.5 + 0.15 * min(placing.known, 4)
         if separator in (_NO_SEPARATOR, " ") and any(re.search("[,;\t]", cell) for cell in header):
             score -= 1
     return score
@@ -199,7 +199,7 @@ def _has_row_names(rows: list[list[str]]) -> bool:
 def _split(
     data: bytes,
     separator: str,
-    layout: Layout,
+    placing: Placing,
     width: int,
     options: Options,
     closed: Sequence[int] = (),
@@ -214,7 +214,7 @@ def _split(
         ragged[row.number] = row.text
         return "skip"
 
-    names = [str(position) for position in range(layout.width)]
+    names = [str(position) for position in range(placing.width)]
     try:
         table = arrow_csv.read_csv(
             pa.py_buffer(data),
@@ -236,24 +236,24 @@ def _split(
     numbers = np.delete(np.arange(1, total + 1), np.array(list(ragged), int) - 1)
     last_line = data[data.rfind(b"\n", 0, -1) + 1 :]
     if not closed and (total < data.count(b"\n") or last_line.count(b'"') % 2):
-        whole, rows = close_quotes(data, separator, layout.width)
+        whole, rows = close_quotes(data, separator, placing.width)
         if rows:
-            return _split(whole, separator, layout, width, options, rows)
+            return _split(whole, separator, placing, width, options, rows)
     if total < data.count(b"\n"):
         _check_quotes(table, numbers, ragged, separator)
-    for position in range(layout.width, width):
+    for position in range(placing.width, width):
         table = table.append_column(
             str(position), pa.repeat(pa.scalar("", table[0].type), len(table))
         )
     cells = (
         table.to_pandas(types_mapper=pd.ArrowDtype)
         .set_axis(numbers)
-        .iloc[np.searchsorted(numbers, layout.first + 1) :]
+        .iloc[np.searchsorted(numbers, placing.first + 1) :]
     )
-    mended = {number: row for number, row in mended.items() if number > layout.first and any(row)}
-    short = {number: len(row) for number, row in mended.items() if len(row) < layout.width}
+    mended = {number: row for number, row in mended.items() if number > placing.first and any(row)}
+    short = {number: len(row) for number, row in mended.items() if len(row) < placing.width}
     # Where spaces align the columns, empty cells at the end of a line leave no trace.
-    cut = cut_short(short, cells.iloc[:, : layout.width]) if short and separator != " " else []
+    cut = cut_short(short, cells.iloc[:, : placing.width]) if short and separator != " " else []
     if mended:
         padded = [(row + [""] * width)[:width] for row in mended.values()]
         extra = pd.DataFrame(padded, list(mended), cells.columns, _cells.TEXT)

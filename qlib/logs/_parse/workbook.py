@@ -16,7 +16,15 @@ import pyarrow.compute as pc
 from qlib._core.errors import QlibError
 from qlib.logs._options import Options
 from qlib.logs._parse.cells import TEXT, flags
-from qlib.logs._parse.page import SAMPLE_ROWS, STRAY, Layout, Table, find_layout, headings, tabulate
+from qlib.logs._parse.page import (
+    SAMPLE_ROWS,
+    STRAY,
+    Placing,
+    Table,
+    find_placing,
+    headings,
+    tabulate,
+)
 from qlib.logs._parse.size import check_size, check_unpacked
 from qlib.logs._parse.xlsx import Cells, Xlsx, length_text, number_text
 
@@ -30,15 +38,15 @@ def read_workbook(file: IO[bytes], name: str, options: Options) -> Table:
         book = _open(file, name)
         titles = _chosen_sheets(book.titles, options.sheet)
         tops = {title: _grid(book.cells(title, SAMPLE_ROWS), name) for title in titles}
-    layouts = {
-        title: layout for title in tops if (layout := find_layout(_top(tops[title]), options))
+    placings = {
+        title: placing for title in tops if (placing := find_placing(_top(tops[title]), options))
     }
-    title = _likeliest(layouts, name, options)
+    title = _likeliest(placings, name, options)
     with _opening(name):
         grid = _grid(book.cells(title), name)
     rows = _top(grid)
-    layout = find_layout(rows, options) or layouts[title]
-    cells = grid.iloc[layout.first :].set_axis(headings(rows, layout, grid.shape[1]), axis=1)
+    placing = find_placing(rows, options) or placings[title]
+    cells = grid.iloc[placing.first :].set_axis(headings(rows, placing, grid.shape[1]), axis=1)
     cells.attrs["first_year"] = book.first_year
     cells.attrs["hides_errors"] = isinstance(book, _OtherFormat)
     return tabulate(cells, dict.fromkeys(_strays(cells), STRAY), name)
@@ -129,18 +137,18 @@ def _chosen_sheets(titles: list[str], sheet: str | int | None) -> list[str]:
     raise QlibError(f"There is no sheet {sheet!r}. Choose from: {', '.join(map(repr, titles))}.")
 
 
-def _likeliest(layouts: dict[str, Layout], name: str, options: Options) -> str:
+def _likeliest(placings: dict[str, Placing], name: str, options: Options) -> str:
     """The title of the sheet whose headings are those of a log."""
-    if not layouts:
+    if not placings:
         raise QlibError(f"{name} is empty. Export the log again.")
-    likely = [title for title in layouts if layouts[title].known > 1]
-    likely = likely or [title for title in layouts if layouts[title].known] or list(layouts)
+    likely = [title for title in placings if placings[title].known > 1]
+    likely = likely or [title for title in placings if placings[title].known] or list(placings)
     if len(likely) > 1:
         raise QlibError(
             f"{name} has several sheets that could be the log: {', '.join(map(repr, likely))}. "
             "Choose one with `sheet=`."
         )
-    if len(layouts) > 1:
+    if len(placings) > 1:
         options.note(f"The sheet {likely[0]!r} was read; `sheet=` chooses another.", "sheet")
     return likely[0]
 

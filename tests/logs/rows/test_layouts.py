@@ -195,6 +195,12 @@ def test_a_busy_member_of_a_queue_does_not_end_the_call():
     same(read(csv(busy, pd.DataFrame(answered | {"disposition": "ANSWERED"})[~LEFT])), LOG)
 
 
+def test_a_contact_search_with_no_time_of_answer():
+    names = ["Contact ID", "Initiation timestamp", "Queue", "Disconnect timestamp"]
+    log = read(csv({name: CONNECT[name] for name in names} | {"Agent": np.where(LEFT, "", "jo")}))
+    assert log["outcome"].equals(LOG["outcome"])
+
+
 def test_a_log_in_the_w3c_format():
     table = {"date": END.dt.date, "time": END.dt.time, "time-taken": WAIT + HANDLING}
     log = read("#Version: 1.0\n#Fields: " + csv(table, sep=" "), duration_unit="s")

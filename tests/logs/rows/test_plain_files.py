@@ -72,6 +72,9 @@ SAME_CALLS = {
     "a chat": {"Requested": ARRIVAL, "Accepted": START, "Ended": END},
     "a counter": {"Token Issued": ARRIVAL, "Token Called": START, "Completed": END},
     "a textbook": {"Arrival": ARRIVAL, "Time service begins": START, "Time service ends": END},
+    "words around the usual ones": {"x_ArrivalDTTM": ARRIVAL, "Expected Departure": ARRIVAL}
+    | {"Dr Seen At": START, "Actual Departure": END},
+    "whose talk it is": {"dt": ARRIVAL, "Wait": clock(WAIT), "Agent Talk Time": clock(HANDLING)},
     "dates first": {"date_started": ARRIVAL, "date_connected": START, "date_ended": END},
     "a plainer heading wins": {"Arrival": ARRIVAL, "Requested": later(ARRIVAL, -99)}
     | {"Seen": START, "Closed": END, "Resolved": later(END, -1)},
@@ -81,6 +84,29 @@ SAME_CALLS = {
 @pytest.mark.parametrize("kind", SAME_CALLS)
 def test_the_same_calls(kind):
     same(read(csv(SAME_CALLS[kind])), LOG)
+
+
+def test_one_column_settles_the_thousands_of_another():
+    def grouped(seconds):
+        return (1000 * seconds).map("{:,}".format).str.replace(",", ".")
+
+    table = {"Time": later(ARRIVAL, -12), "IVR Time (ms)": "12.000", "Wait (ms)": grouped(WAIT)}
+    same(read(csv(table | {"Talk (ms)": grouped(HANDLING)}, sep=";")), LOG)
+
+
+def test_a_hint_in_a_heading_yields_to_the_order_of_the_times():
+    log = read(csv({"Start": ARRIVAL, "Bed Requested": END, "End": END}))
+    assert log["arrival"].equals(ARRIVAL)
+
+
+def test_a_time_to_abandon_says_nothing_of_the_served():
+    log = read(csv({"Arrival": ARRIVAL, "Time to Abandon (s)": WAIT * LEFT, "Abandoned": LEFT}))
+    assert log["start"].isna().all() and log["end"].equals(END.where(LEFT))
+
+
+def test_the_advice_on_unknown_headings_names_the_dates_too():
+    times = {"x": DAYS["arrival"].dt.date, "y": DAYS["arrival"].dt.time, "z": DAYS["end"].dt.time}
+    assert read(csv(times), **choices(csv(times))[0])["end"].equals(DAYS["end"])
 
 
 def test_a_help_desks_tickets():
