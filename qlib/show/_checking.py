@@ -69,7 +69,8 @@ def _numbers(value: Any, least: float, most: float, count: int | None = None) ->
     kind = numbers.Integral if whole else numbers.Real
 
     def within(item: Any) -> bool:
-        return least <= item <= most if isinstance(item, kind) and type(item) is not bool else False
+        is_number = isinstance(item, kind) and not isinstance(item, bool)
+        return is_number and least <= float(item) <= most
 
     if count is None:
         return rule, within(value)

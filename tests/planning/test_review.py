@@ -82,23 +82,33 @@ def test_the_changes_do_what_they_claim(days, target):
         return planning.evaluate(days, agents, target, by=target.per, seed=1)["chance"].mean()
 
     assert found.chance == pytest.approx(chance())
-    assert found.changes["change"][0].startswith("Move 1 agent")
+    assert found.changes["change"][0].startswith("Move")
     for words, _, claimed in found.changes.itertuples(index=False):
         signs = {"Move": (-1, 1), "Add": (1,), "Drop": (-1,)}[words.split()[0]]
         spells = re.findall(r"(\d\d) Jan ([\d:]+)-([\d:]+)", words)
         for sign, (day, start, end) in zip(signs, spells, strict=True):
-            agents += sign * (
-                (times >= f"2030-01-{day} {start}") & (times < f"2030-01-{day} {end}")
+            agents += (
+                int(words.split()[1])
+                * sign
+                * ((times >= f"2030-01-{day} {start}") & (times < f"2030-01-{day} {end}"))
             )
         assert claimed == pytest.approx(chance())
     assert found.changes["chance"].iloc[-1] > found.chance + 0.1
     found.plot()
 
 
+def test_a_very_thin_schedule_is_given_several_people_at_once(days, tmp_path):
+    found = judged(days, tmp_path, "start,end,people\n09:00,13:00,1\n", target=DAILY, runs=200)
+    lacking, added = found.intervals["need"] - 1, found.changes["hours"][0] / 4
+    assert 1 < added <= lacking.median()
+
+
 def test_a_generous_schedule_is_offered_savings(days, tmp_path):
     found = judged(days, tmp_path, "start,end,people\n09:00,13:00,20\n")
     assert found.chance == 1
-    assert set(found.changes["hours"]) == {-4}
+    need = found.intervals["need"].to_numpy().reshape(2, 8).max(axis=1)
+    assert found.changes["hours"].sum() <= -4 * (20 - need).sum()
+    assert found.changes["chance"].min() >= 0.9
     assert set(found.spells["verdict"]) == {"wasteful"}
 
 

@@ -96,7 +96,7 @@ def test_a_record_of_earlier_schedules_changes_no_result(calls, backlog):
     rng = np.random.default_rng(1)
     day = centre(DAYS[:1], calls, patience="40min", draws=30)
     callers = Stretch.of(day, backlog).draw(np.arange(30), rng)
-    agents, record = np.full((30, 8), 5), queue.Record.blank(30, 8, room=8)
+    agents, record = np.full((30, 8), 5), queue.Record.blank((30, 8), room=8)
     for _ in range(200):
         # Mostly small changes, with teams that now and then vanish or leave a long queue.
         agents = np.where(rng.random(agents.shape) < 0.1, rng.integers(9, size=(30, 8)), agents)

@@ -124,23 +124,33 @@ class _State:
         self.fewest = np.maximum(part.load / (brief.max_occupancy or np.inf), part.load > 0)
 
 
-def advise(part: Part, trial: Trial, edits: Edits) -> Advice:
-    """Make the best change, and then the best after that, for as long as they help."""
+def advise(part: Part, trial: Trial, edits: Edits, need: np.ndarray) -> Advice:
+    """Make the best change, and then the best after that, for as long as they help.
+
+    `need` is the agents that each interval would have with no shifts.
+    """
     own = edits.schedule
     at_work = (own.working @ own.rows["people"].to_numpy())[part.intervals]
     on, off = (cover[part.intervals].toarray() for cover in (edits.on_cover, edits.off_cover))
     spare = own.rows["people"].to_numpy().copy() if own.of_shifts else np.full(off.shape[1], np.inf)
     first = state = _State(part, trial, edits.agents(at_work))
-    # A large centre is changed by several people at a time, since one would not be noticed. After
-    # shrinkage it can take a second person to make one more agent.
+    # A large centre is changed by several people at least, since one would not be noticed.
     step = int(first_step(part.load.mean()))
-    sizes = (step, step + 1) if own.paid and edits.shrinkage else (step,)
+    shrinkage = edits.shrinkage if own.paid else 0.0
 
     def helpful(state: _State, at_work: np.ndarray) -> Iterator[tuple[Any, ...]]:
         can_go = off.any(axis=0) & (at_work[:, None] >= step * off).all(axis=0) & (spare >= step)
-        for taken, put in _candidates(part, trial, state, step, on, off, can_go):
-            moved = (0 if put is None else on[:, put]) - (0 if taken is None else off[:, taken])
-            for people in sizes if taken is None else (step,):
+        lacking = (need - state.agents) / (1 - shrinkage)
+        for taken, put in _candidates(part, trial, state, step, on, off, can_go, lacking):
+            moved = np.zeros(len(at_work)) if put is None else on[:, put]
+            moved = moved if taken is None else moved - off[:, taken]
+            size = _size(moved, lacking, step)
+            if taken is None:
+                # After shrinkage it can take a second person to make one more agent.
+                sizes = [size, size + 1] if shrinkage else [size]
+            else:
+                sizes = sorted({int(min(size, spare[taken])), step}, reverse=True)
+            for people in sizes:
                 after = _State(part, trial, edits.agents(at_work + people * moved))
                 relief = state.shortfall - after.shortfall
                 capped = (after.agents >= np.minimum(state.fewest, state.agents)).all()
@@ -160,6 +170,16 @@ def advise(part: Part, trial: Trial, edits: Edits) -> Advice:
     return Advice(changes, first.chances)
 
 
+def _size(change: np.ndarray, lacking: np.ndarray, step: int) -> int:
+    """How many people should make a change: as many as are wanted and can be spared, or a step.
+
+    The number wanted is what three quarters of the intervals that would gain are `lacking`.
+    """
+    wanted = np.quantile(lacking[change > 0], 0.25) if (change > 0).any() else np.inf
+    spared = np.min(-lacking[change < 0], initial=np.inf)
+    return max(step, int(min(wanted, spared) + 1e-6)) if change.any() else step
+
+
 def _candidates(
     part: Part,
     trial: Trial,
@@ -168,13 +188,14 @@ def _candidates(
     on: np.ndarray,
     off: np.ndarray,
     can_go: np.ndarray,
+    lacking: np.ndarray,
 ) -> Iterator[tuple[int | None, int | None]]:
     """Pairs of a spell to take people off and one to put them on, the likeliest to help first."""
     gain, loss = _worth(part, trial, state, step)
     loss = loss + 1e9 * (state.agents - step < state.fewest) * (state.fewest > 0)
     leaving, joining = np.flatnonzero(can_go), np.flatnonzero(on.any(axis=0))
     if state.shortfall > 0 and len(joining):
-        added = gain @ on[:, joining]
+        added = gain @ on[:, joining] * [_size(on[:, put], lacking, step) for put in joining]
         # People stay within their own day: a move is between spells that begin on the same one.
         days = part.data["day"].to_numpy()
         moves = []
@@ -182,7 +203,9 @@ def _candidates(
             near = joining[days[on[:, joining].argmax(axis=0)] == days[off[:, taken].argmax()]]
             change = on[:, near] - off[:, [taken]]
             net = gain @ np.maximum(change, 0) - loss @ np.maximum(-change, 0)
-            moves += [(net.max(), taken, near[net.argmax()])] if len(near) else []
+            if len(near):
+                best = net.argmax()
+                moves.append((net[best] * _size(change[:, best], lacking, step), taken, near[best]))
         if moves and max(moves)[0] >= _MOVE_SHARE * added.max():
             _, source, destination = max(moves)
             yield int(source), destination

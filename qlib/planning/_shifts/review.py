@@ -124,7 +124,7 @@ def review(
             },
             part.intervals,
         )
-        return table, changes.advise(part, trial, edits)
+        return table, changes.advise(part, trial, edits, table["need"].to_numpy())
 
     parts = split_parts(forecast, brief, edits.links)
     tables, advice = zip(*map_tasks(judge, parts, label="Judging", progress=progress), strict=True)

@@ -53,8 +53,9 @@ class Record(NamedTuple):
     free: np.ndarray
 
     @classmethod
-    def blank(cls, runs: int, intervals: int, room: int, *, states: bool = True) -> "Record":
-        """With `room` for so many agents. Without `states` it holds only the totals."""
+    def blank(cls, shape: tuple[int, ...], room: int, *, states: bool = True) -> "Record":
+        """For (runs, intervals) and up to `room` agents. Without `states` it holds only totals."""
+        runs, intervals = shape
         noted = runs if states else 0
         return cls(
             np.zeros((TOTALS, runs, intervals)),
@@ -115,7 +116,7 @@ def run_days(
     It is brought up to date, and the totals that are returned are its own.
     """
     if record is None:
-        record = Record.blank(*agents.shape, agents.max(), states=False)
+        record = Record.blank(agents.shape, agents.max(), states=False)
     _play(callers, agents, step, within, record)
     return record.totals
 

@@ -87,7 +87,7 @@ class _Batch:
                 or present.size * room > _RECORDED_PER_CALLER * self.kept.first[-1]
             ):
                 return None
-            self.records[within] = Record.blank(*present.shape, room)
+            self.records[within] = Record.blank(present.shape, room)
         return self.records[within]
 
     def only(self, wanted: np.ndarray, agents: np.ndarray) -> "_Batch":
