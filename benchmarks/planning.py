@@ -15,10 +15,11 @@ from qlib import planning
 PROFILE = 100 + 50 * np.sin(np.linspace(-1.5, 4.5, 34))
 
 
-def _centre(days: int, draws: int = 1) -> xr.Dataset:
+def _centre(days: int, draws: int = 1, *, closes: bool = True) -> xr.Dataset:
     return planning.scenario(
-        PROFILE,
+        PROFILE if closes else np.r_[np.full(14, 15), PROFILE],
         pd.date_range("2030-01-07", periods=days),
+        "07:00-24:00" if closes else "00:00-24:00",
         handling_time="3min",
         patience="5min",
         service_law=stats.lognorm(1.0),
@@ -55,16 +56,20 @@ def _ciw_seconds_per_call() -> float:
 
 
 def _rosters() -> Iterator[Row]:
-    week, daily = _centre(7, draws=2000), planning.Target(0.8, "20s", per="day")
-    found = []
+    daily, found = planning.Target(0.8, "20s", per="day"), []
 
-    def roster() -> None:
-        found.append(planning.roster(week, daily, "4h,6h,8h", seed=1, progress=False))
+    def rostering(week: xr.Dataset) -> float:
+        def roster() -> None:
+            found.append(planning.roster(week, daily, "4h,6h,8h", seed=1, progress=False))
 
-    taken = seconds(roster, repeats=1)
+        return seconds(roster, repeats=1)
+
+    taken = rostering(_centre(7, draws=2000))
     yield Row("Roster a week of half hours for a daily target", taken, "s", at_most=20)
     over_free = found[0].paid_hours / (found[0].plan["need"].sum() / 2)
     yield Row("Its shifts' hours over those of a plan with none", over_free, "×", at_most=1.05)
+    taken = rostering(_centre(7, draws=2000, closes=False))
+    yield Row("Roster such a week for a centre that never closes", taken, "s", at_most=20)
 
 
 def rows() -> Iterator[Row]:

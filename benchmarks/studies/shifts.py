@@ -17,29 +17,39 @@ from qlib.planning._staffing import queue
 from qlib.planning._staffing.days import draw_times
 
 EACH, DAILY = Target(0.8, "20s"), Target(0.8, "20s", per="day")
-MIXED, LONG = "4h,6h,8h", "8h"
-_BANK_HOURS, _REPLAYS, _CENTRES = "07:00-24:00", 200, 12
+MIXED, LONG, FORMULAS = "4h,6h,8h", "8h", "none, by the formulas"
+_BANK_HOURS, _REPLAYS, _CENTRES, _RUNS = "07:00-24:00", 200, 12, 500
 
 
 def _plan(forecast: xr.Dataset, target: Target, shifts: str | None) -> tuple[pd.DataFrame, float]:
     """A plan or a roster's plan, and its paid hours."""
-    if shifts is None:
-        plan = planning.staff(forecast, target, seed=1)
+    if shifts in (None, FORMULAS):
+        plan = planning.staff(forecast, target, method="steady" if shifts else "auto", seed=1)
         return plan, plan["agents"].sum() / 2
     roster = planning.roster(forecast, target, shifts, seed=1)
     return roster.plan, roster.paid_hours
 
 
-def _priced(fit: qlib.Fit, days: int, kinds: list[tuple[Target, str | None]], runs: int) -> Table:
+def _on_target(forecast: xr.Dataset, plan: pd.DataFrame, target: Target) -> float:
+    """The share of periods on target over all the draws, a few hundred of them at a time."""
+    shares = []
+    for first in range(0, forecast.sizes["draw"], _RUNS):
+        some = forecast.isel(draw=slice(first, first + _RUNS))
+        found = planning.compare_schedules(some, {"": plan}, target, runs=_RUNS, seed=2 + first)
+        shares.append(found["on_target"].item())
+    return float(np.mean(shares))
+
+
+def _priced(fit: qlib.Fit, days: int, kinds: list[tuple[Target, str | None]]) -> Table:
     yield "Target for each", "Shifts", "Paid hours", "Periods on target", "CPU seconds"
-    forecast, other = (planning.forecast(fit, days, seed=seed) for seed in (1, 2))
+    forecast, other = (planning.forecast(fit, days, draws=4 * _RUNS, seed=seed) for seed in (1, 2))
     for target, shifts in kinds:
         began = time.process_time()
         plan, paid = _plan(forecast, target, shifts)
         taken = time.process_time() - began
-        met = planning.compare_schedules(other, {"": plan}, target, runs=runs, seed=2)["on_target"]
+        met = _on_target(other, plan, target)
         name = target.per + (f", floor {target.floor:.0%}" if target.floor else "")
-        yield name, shifts or "none", f"{paid:,g}", f"{met.item():.1%}", f"{taken:.0f}"
+        yield name, shifts or "none", f"{paid:,g}", f"{met:.1%}", f"{taken:.1f}"
 
 
 def hours() -> Table:
@@ -48,7 +58,7 @@ def hours() -> Table:
     fit = planning.fit(log[log["arrival"] < "1999-02-01"], hours=_BANK_HOURS, seed=1)
     kinds = [(target, shifts) for target in (EACH, DAILY) for shifts in (None, MIXED, LONG)]
     others = [Target(0.8, per="day", floor=0.5), Target(0.8, per="week")]
-    return _priced(fit, 7, kinds + [(target, None) for target in others], 1000)
+    return _priced(fit, 7, kinds + [(target, None) for target in others])
 
 
 def large() -> Table:
@@ -56,7 +66,7 @@ def large() -> Table:
     log = qlib.datasets.load("us-bank")
     log = log[log["arrival"].dt.normalize().rank(method="dense") <= 100]
     fit = planning.fit(log, hours="07:00-21:00", interval="30min", handling_time="4min", seed=1)
-    return _priced(fit, 1, [(EACH, None), (DAILY, None), (DAILY, MIXED)], 500)
+    return _priced(fit, 1, [(EACH, None), (EACH, FORMULAS), (DAILY, None), (DAILY, MIXED)])
 
 
 def _replayed(calls: pd.DataFrame, day: xr.Dataset, agents: np.ndarray) -> float:

@@ -78,14 +78,12 @@ class _Batch:
         return queue.run_days(self.callers(), present, self.stretch.step, within, record)
 
     def _record(self, present: np.ndarray, within: float) -> Record | None:
-        """A record with room for these agents, if one is worth keeping."""
+        """A record with room for these agents, if the callers are kept and one is worth it."""
         most = int(present.max())
         if within not in self.records or self.records[within].room < most:
             room = most + 4 + most // 8  # a search will soon ask for a few more
-            if (
-                self.kept is None
-                or present.size * room > _RECORDED_PER_CALLER * self.kept.first[-1]
-            ):
+            callers = 0 if self.kept is None else len(self.kept.arrival)
+            if present.size * room > _RECORDED_PER_CALLER * callers:
                 return None
             self.records[within] = Record.blank(present.shape, room)
         return self.records[within]
