@@ -2,6 +2,7 @@
 
 import itertools
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -10,9 +11,11 @@ from scipy import special
 
 from qlib import modulated
 from qlib.modulated._events import read_history, with_marks
+from qlib.modulated._grid import vectors
 from qlib.modulated._grid.density import Problem, log_density
+from qlib.modulated._grid.modes import find_modes
+from qlib.modulated._grid.pilot import find_starts
 from qlib.modulated._grid.segments import Pace, cut, running_totals
-from qlib.modulated._grid.vectors import width_for
 from qlib.modulated._sampler.conjugate import Hyperparameters
 from qlib.modulated._sampler.filter import CLOSE, forward, workspace
 from qlib.modulated._sampler.lanes import Parameters, log_likelihoods
@@ -36,7 +39,7 @@ def case(seed, states):
 def on_a_grid(rng, events, cell, states, points):
     """So slow a pace that some states switch faster, and the floor on idle times matters."""
     pace = Pace.of(1.5, rng.exponential(size=11))
-    problem = Problem(running_totals(events, cell), states, PRIOR, pace, width_for(states))
+    problem = Problem(running_totals(events, cell), states, PRIOR, pace, vectors.width_for(states))
     grid = np.sort(rng.uniform(0, 7, points))
     return problem, grid, cut(problem.totals, pace, grid)
 
@@ -107,3 +110,25 @@ def test_likelihoods_side_by_side_match_those_one_at_a_time(seed, states):
     ]
     ours = log_likelihoods(events, cell, Parameters(rates, generators, heights))
     np.testing.assert_allclose(ours, expected, rtol=1e-8, atol=1e-6)
+
+
+def test_vectors_in_a_kernel_do_as_they_do_in_numpy():
+    def work(table, square, width):
+        mixed = vectors.product(vectors.row(table, 1, width) * 0.5 + 2.0, square)
+        vectors.put(table, 2, mixed * mixed + vectors.row(table, 0, width))
+        return vectors.total(mixed), vectors.largest(mixed)
+
+    rng, width = np.random.default_rng(1), vectors.width_for(9)
+    table, square = rng.normal(size=(3, 12)), rng.normal(size=(12, 12))
+    compiled = table.copy()
+    assert numba.njit(work)(compiled, square, width) == pytest.approx(work(table, square, width))
+    np.testing.assert_allclose(compiled, table)
+
+
+def test_a_rival_mode_from_which_chains_join_the_best_is_no_start():
+    rng, generator = np.random.default_rng(1), (np.ones((3, 3)) - 3 * np.eye(3)) / 40
+    log = modulated.simulate((1, 3, 8), 2, 1, 3, generator, duration=400, seed=1)
+    history = read_history(log, None, None, None, "min")
+    problem, (best, *_) = find_modes(running_totals(history.events, history.cell), 3, PRIOR, rng)
+    astray = best._replace(position=best.position + np.eye(len(best.position))[3] * 0.7)
+    assert len(find_starts(problem, [best, astray], None, rng)) == 1

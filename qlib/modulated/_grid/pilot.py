@@ -29,7 +29,7 @@ def find_starts(
     progress: bool = False,
     executor: Executor | None = None,
 ) -> list[Start]:
-    """A start at the best mode, and at each rival that trial chains from it did not reach.
+    """A start at the best mode, and at each rival from which trial chains stay apart.
 
     States that are hard to tell apart leave long ridges in the posterior. A trial is not worth its
     cost for the simplest models, nor before only a few `draws`.
@@ -39,16 +39,24 @@ def find_starts(
     simple = states == 1 or (states == 2 and len(problem.totals.arrivals) == 1)
     if simple or (draws or _SWEEPS) < _SWEEPS / 2:
         return starts
-    task = partial(_explore, problem, starts[0])
-    runs = map_tasks(task, rng.spawn(_CHAINS), label="trial", progress=progress, executor=executor)
-    logs = np.vstack(runs)
-    seen = _comparable(logs, states)
-    apart = [
-        (np.abs(_comparable(mode.position, states) - seen.mean(axis=0)) / seen.std(axis=0)).max()
-        for mode in modes
-    ]
-    rivals = [start for start, far in zip(starts[1:], apart[1:], strict=True) if far > _REACH]
-    return [_stretched(starts[0], logs), *rivals]
+    run = partial(map_tasks, label="trial", progress=progress, executor=executor)
+
+    def trial(start: Start) -> np.ndarray:
+        return np.vstack(run(partial(_explore, problem, start), rng.spawn(_CHAINS)))
+
+    logs = trial(starts[0])
+    seen, kept = _comparable(logs, states), [_stretched(starts[0], logs)]
+
+    def apart(place: np.ndarray) -> bool:
+        return bool((np.abs(place - seen.mean(axis=0)) > _REACH * seen.std(axis=0)).any())
+
+    for rival in starts[1:]:
+        if apart(_comparable(rival.mode.position, states)):
+            # It may be only the far end of a ridge, whose curvature would suit no chain for long.
+            logs = trial(rival)
+            if apart(_comparable(logs, states).mean(axis=0)):
+                kept.append(_stretched(rival, logs))
+    return kept
 
 
 def _explore(problem: Problem, start: Start, rng: np.random.Generator) -> np.ndarray:
