@@ -36,8 +36,12 @@ def seconds(work: Callable[[], Any], repeats: int = 3) -> float:
 
 def peak_megabytes() -> float:
     """The most memory that this process has held."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+    return megabytes_of(resource.getrusage(resource.RUSAGE_SELF))
+
+
+def megabytes_of(usage: resource.struct_rusage) -> float:
+    """The peak memory in a record of usage, whose unit depends on the system."""
+    return usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
 
 
 def run_group(group: Callable[[], Iterator[Row]]) -> tuple[list[Row], float]:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import qlib
-from benchmarks.measure import Row
+from benchmarks.measure import Row, megabytes_of
 from qlib import planning
 
 ROOT = Path(__file__).parents[1]
@@ -30,7 +30,7 @@ def report(checkout: Path, data: Path, scratch: Path) -> tuple[float, float]:
     _, status, usage = os.wait4(child.pid, 0)
     if status:
         raise RuntimeError(f"The report of {checkout} failed.")
-    return time.perf_counter() - began, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    return time.perf_counter() - began, megabytes_of(usage)
 
 
 def simulated_year(file: Path) -> int:

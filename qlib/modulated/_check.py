@@ -9,6 +9,7 @@ from scipy import stats
 from qlib import _checking
 from qlib._checking.limits import SIGNIFICANCE
 from qlib._core.checks import ALLOWED_FOR, CAUTION, FITS, MISFIT, UNTESTED, Checks, Finding
+from qlib._core.errors import whole
 from qlib._core.fit import Fit, expect
 from qlib._core.tasks import generators
 from qlib._time.clock import Clock
@@ -27,6 +28,8 @@ _RUN, _FEWEST_RUNS = 20, 10
 # Over fewer days, the spells of a hidden state can pass for a daily pattern.
 _FEWEST_DAYS, _FEWEST_DAYS_WITH_ONE_STATE = 4, 2
 _MOST_UNKNOWN_WAITS = 0.2
+# Each draw costs a pass over the log, and the longer the log, the more alike its draws are.
+_GAPS_IN_ALL, _FEWEST_DRAWS = 200_000, 2
 
 
 class _Subject(NamedTuple):
@@ -78,10 +81,11 @@ def check(fit: Fit, *, draws: int = 10, seed: int | None = None) -> Checks:
     log shows a steady number of agents, the model is simulated with them, and must give its waits.
 
     Args:
-        draws: How many posterior draws to average the hazard over.
+        draws: The most posterior draws to average the hazard over. A long log needs fewer.
         seed: For the replay, and the blur that undoes rounded stamps; None takes the fit's.
     """
     seed = expect(fit, "modulated").info["seed"] if seed is None else seed
+    draws = min(whole("draws", draws), max(_FEWEST_DRAWS, _GAPS_IN_ALL // fit.data.sizes["event"]))
     for_blur, for_replay = generators(seed, 2)
     found = residuals(fit, draws, for_blur)
     findings, shares, bounds = [_bursts(found[ARRIVAL].lengths)], {}, {}

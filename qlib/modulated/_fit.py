@@ -90,18 +90,55 @@ def fit(
     history, cells = read_history(log, servers, hours, windows, unit, spread_ties=True), None
     if profile:
         history, cells = with_profile(history, only_if_shown=profile == "auto")
-    prior, data, latent = complete(prior, history.events), history.to_dataset(), xr.Dataset()
-    where: dict[str, Any] = {"progress": progress, "executor": executor}
+    prior, where = complete(prior, history.events), {"progress": progress, "executor": executor}
+    found, covariance = _sample(history, states, prior, method, draws, chains, seed, where)
+    data, latent = history.to_dataset(), xr.Dataset()
+    if cells is not None:
+        data["week"] = ("weekday", "slot"), cells.week
+        count = len(cells.names)
+        latent["log_profile_covariance"] = ("cell", "other"), covariance[-count:, -count:]
+    info = {
+        "method": method,
+        "seed": seed,
+        "clock": history.clock.to_json(),
+        "tick": history.tick,
+        "unknown_waits": history.unknown_waits,
+        "prior": asdict(prior) | {name: tuple(getattr(prior, name)) for name in RATES},
+    }
+    result = Fit(
+        "modulated",
+        posterior(found, cells, history.clock.word),
+        data=data,
+        latent=latent,
+        sample_stats=sample_stats(found, cells),
+        info=info,
+        notes=(*history.notes, *_cautions(found, history, method)),
+    )
+    return finish(result, check=_check.check if check else None, log=log)
+
+
+def _sample(
+    history: History,
+    states: int,
+    prior: Prior,
+    method: str,
+    draws: int | None,
+    chains: int,
+    seed: int,
+    where: dict[str, Any],
+) -> tuple[Draws, np.ndarray]:
+    """The draws with their log likelihoods, and the covariance at the best mode, if one is sought.
+
+    `where` has the `progress` and the `executor`.
+    """
+    covariance = np.empty((0, 0))
     make_chain: Any = partial(GibbsChain, history.events, states, hyperparameters(prior), method)
     if method == "auto":
         table = running_totals(history.events, history.cell)
         rng = np.random.default_rng([seed, 1])  # a stream apart from the chains'
         problem, modes = find_modes(table, states, hyperparameters(prior), rng, **where)
         make_chain = partial(GridChain, problem, find_starts(problem, modes, draws, rng, **where))
-    if cells is not None:
-        data["week"] = ("weekday", "slot"), cells.week
-        count = len(cells.names)
-        latent["log_profile_covariance"] = ("cell", "other"), modes[0].covariance[-count:, -count:]
+        covariance = modes[0].covariance
     long = states > 1 and len(history.time) > _EVENTS_OF_A_LONG_LOG
     found = run_chains(
         make_chain,
@@ -123,24 +160,7 @@ def fit(
         **where,
     )
     found["log_likelihood"] = np.array(values) + head_count_term(history.events)
-    info = {
-        "method": method,
-        "seed": seed,
-        "clock": history.clock.to_json(),
-        "tick": history.tick,
-        "unknown_waits": history.unknown_waits,
-        "prior": asdict(prior) | {name: tuple(getattr(prior, name)) for name in RATES},
-    }
-    result = Fit(
-        "modulated",
-        posterior(found, cells, history.clock.word),
-        data=data,
-        latent=latent,
-        sample_stats=sample_stats(found, cells),
-        info=info,
-        notes=(*history.notes, *_cautions(found, history, method)),
-    )
-    return finish(result, check=_check.check if check else None, log=log)
+    return found, covariance
 
 
 def log_likelihood(

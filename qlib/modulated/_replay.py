@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import xarray as xr
 
 from qlib import _checking
 from qlib._core.checks import UNTESTED, Finding
@@ -44,31 +45,18 @@ def replayed_waits(fit: Fit, rng: np.random.Generator) -> Finding:
     openings = np.flatnonzero(np.roll(events.kind == CLOSE, 1))[: len(bounds)]
     # One caller is present whenever a period is taken to open at its first arrival.
     leads = _LEAD_SERVICES * service * (events.serving[openings] + events.waiting[openings] > 1)
-    stretches = [
-        (_waits_within(fit, opens, closes), opens, closes, lead)
-        for (opens, closes), lead in zip(bounds, leads, strict=True)
-    ]
-    picked, clock = spread_draws(fit, _RUNS), Clock.from_json(fit.info["clock"])
-    simulated = []
-    for waits, opens, closes, lead in stretches:
-        peaks, cycles = _cycles(fit, profile_of(picked), clock, opens - lead)
+    picked, observed, simulated = spread_draws(fit, _RUNS), [], []
+    for (opens, closes), lead in zip(bounds, leads, strict=True):
+        observed.append(_waits_within(fit, opens, closes))
         # A replay stops short once it has far more calls than the log had.
-        size = int(4 * (len(waits) + 25) * (1 + lead / (closes - opens)))
-        runs = np.empty((len(peaks), size))
-        for run, (rates, generator) in enumerate(zip(*parameters_of(picked), strict=True)):
-            rates[ARRIVAL] *= peaks[run]
-            calls = Calls(*np.full((3, size), np.nan), np.empty(size, "i1"))
-            room, length = (float(servers), math.inf), closes - opens + lead
-            run_queue(rates.copy(), generator.copy(), cycles[run], room, length, calls, rng)
-            ended = np.fmin(calls.start, calls.end)
-            runs[run] = np.where(calls.arrival >= lead, ended - calls.arrival, np.nan)
-        simulated.append(runs)
+        most = 4 * int(len(observed[-1]) + lead * len(arrivals) / events.gap.sum()) + 100
+        simulated.append(_simulate(fit, picked, servers, (opens - lead, opens, closes), most, rng))
     found = _checking.replay(
-        np.concatenate([waits for waits, *_ in stretches]),
+        np.concatenate(observed),
         np.hstack(simulated),
         what="wait",
         advice=_ADVICE,
-        word=clock.word,
+        word=Clock.from_json(fit.info["clock"]).word,
         negligible=max(fit.info["tick"], service / 10),
     )
     return found._replace(finding=f"The log shows {servers:,} agent(s). {found.finding}")
@@ -92,12 +80,35 @@ def _waits_within(fit: Fit, opens: float, closes: float) -> np.ndarray:
     return (ended - arrival)[(arrival >= opens) & (ended <= closes)]
 
 
-def _cycles(
-    fit: Fit, heights: np.ndarray, clock: Clock, begins: float
-) -> tuple[np.ndarray, list[Cycle]]:
+def _simulate(
+    fit: Fit,
+    picked: xr.Dataset,
+    servers: int,
+    times: tuple[float, float, float],
+    most: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The waits (draw, caller) of at most so many callers, and NaN for any that were not seen.
+
+    `times` are when the queue starts empty, and when the period that is watched opens and closes.
+    """
+    begins, opens, closes = times
+    peaks, cycles = _cycles(fit, profile_of(picked), begins)
+    waits, room = np.empty((len(peaks), most)), (float(servers), math.inf)
+    for run, (rates, generator) in enumerate(zip(*parameters_of(picked), strict=True)):
+        rates[ARRIVAL] *= peaks[run]
+        arrival, start, end = np.full((3, most), np.nan)
+        calls = Calls(arrival, start, end, np.empty(most, "i1"))
+        run_queue(rates.copy(), generator.copy(), cycles[run], room, closes - begins, calls, rng)
+        waits[run] = np.where(arrival >= opens - begins, np.fmin(start, end) - arrival, np.nan)
+    return waits
+
+
+def _cycles(fit: Fit, heights: np.ndarray, begins: float) -> tuple[np.ndarray, list[Cycle]]:
     """For each draw's `heights`: their peak, and the week as shares of it from a time on."""
     if "profile" not in fit.posterior:
         return np.ones(len(heights)), [Cycle(np.ones(1), math.inf, 0.0)] * len(heights)
+    clock = Clock.from_json(fit.info["clock"])
     week, peaks = fit.data["week"].to_numpy().ravel(), heights.max(axis=1)
     slot, before = clock.duration("slot", f"{SLOT_MINUTES}min"), into_week(clock, begins)
     return peaks, [

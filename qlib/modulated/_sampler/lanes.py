@@ -118,7 +118,7 @@ def _forward_in_lanes(
         work[matrix + entry] = generator[entry]
     for entry in range(table):
         work[weights + entry] = 1 / states
-    steps = 0
+    steps, rows = 0, np.int64(states)  # no longer a constant, so `_rescale` is compiled only once
     for event in range(len(gaps)):
         busy, queue, kind = float(serving[event]), float(waiting[event]), kinds[event]
         heights = np.uint64(cell[event] * _LANES)
@@ -139,13 +139,13 @@ def _forward_in_lanes(
                 _step(work, states, gaps[event] / pieces, reach / pieces)
             steps += 1
             if steps % _STEPS_PER_RESCALING == 0:
-                _rescale(work, states, total)
+                _rescale(work, rows, total)
         if kind < NOTHING:
             row = np.uint64(kind * table)
             for entry in range(table):
                 work[weights + entry] *= factors[row + np.uint64(entry)]
         elif kind == CLOSE:
-            _rescale(work, states, total)
+            _rescale(work, rows, total)
             for entry in range(table):
                 work[weights + entry] = 1 / states
     return total
