@@ -17,7 +17,7 @@ from qlib import mg1
 
 PERIODS_A_BLOCK = 20
 FAR = 0.1
-SERVICES = ("auto", "lognormal", "gamma", "weibull", "uniform", "exponential")
+SERVICES = ("auto", "loglogistic", "lognormal", "gamma", "weibull", "uniform", "exponential")
 SHORT_RUN = {"draws": 500, "chains": 2, "progress": False}
 LAWS = {
     "uniform": stats.uniform(0.5, 1),
@@ -73,7 +73,7 @@ def alarms() -> None:
     """Fit true models with every column, so that every check runs."""
     rng, fitting, checking = np.random.default_rng(1), 0.0, 0.0
     print("| `service` | Fits | With a misfit | Codes |\n|---|---|---|---|")
-    for label, trials in (("the true family", TRIALS_A_FAMILY), ("auto", TRIALS_A_FAMILY // 5)):
+    for label, trials in (("the true family", TRIALS_A_FAMILY), ("auto", TRIALS_A_FAMILY // 2)):
         found = []
         for family in [*LAWS] * trials:
             log, service = true_log(family, rng), "auto" if label == "auto" else family

@@ -8,7 +8,7 @@
 
 # %% tags=["parameters"]
 data = None  # a file with departure times; None for a simulated example
-service = None  # "uniform", "exponential", "gamma", "lognormal" or "weibull"; None weighs all
+service = None  # a family, such as "uniform", "gamma" or "lognormal"; None weighs them all
 start = None  # "empty", or how many were present as each period began; None if unknown
 hours = None  # opening hours such as "09:00-17:00"; None to find closures from long silences
 windows = None  # periods of observation as (opens, closes) pairs, in place of hours
@@ -76,7 +76,13 @@ show.misfits(analysis.notes)
 # ## The answer
 
 # %% tags=["nbval-ignore-output"]
-doubts = [note for note in fit.notes if note.code in ("unidentified", "opening_queue")]
+several, doubts = analysis.maybe_several_servers, analysis.doubts
+if several:
+    show.text(
+        "**Do not use the figures below unless you know that there is only one server.** These "
+        "departures look like those of several."
+    )
+    show.notes([several])
 if doubts:
     show.text("**The departures leave some of these figures open.**")
     show.notes(doubts)
@@ -100,7 +106,9 @@ show.text(
     "The chance that one server can keep up with this demand in the long run is **{chance}**.",
     chance=show.chance(analysis.chance_stable),
 )
-show.notes(note for note in fit.notes if note.severity != "misfit" and note not in doubts)
+show.notes(
+    note for note in fit.notes if note.severity != "misfit" and note not in [several, *doubts]
+)
 show.verify(
     [abs(fit[name].mean() - truth[name]) < 4 * fit[name].std() for name in truth],
     "The fit is far from the values that the example was simulated with.",
@@ -159,7 +167,7 @@ verdicts = checks.summary()
 show.table(verdicts[["verdict", "finding"]].rename_axis("check").reset_index(), index=False)
 if any(note.severity == "misfit" for note in analysis.notes):
     show.text("**The model misses something.** The top of this report says what, and what to do.")
-elif doubts:
+elif several or doubts:
     show.text("No check found a fault, but that is weak comfort where the gaps say so little.")
 else:
     show.text(

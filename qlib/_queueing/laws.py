@@ -10,7 +10,7 @@ from qlib._core.errors import QlibError
 from qlib._core.jit import kernel
 
 # TABLE stands for any other law, whose values the caller works out beforehand.
-UNIFORM, GAMMA, LOGNORMAL, WEIBULL, TABLE = range(5)
+UNIFORM, GAMMA, LOGNORMAL, WEIBULL, LOGLOGISTIC, TABLE = range(6)
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 CODES = {
@@ -19,6 +19,7 @@ CODES = {
     "gamma": GAMMA,
     "lognormal": LOGNORMAL,
     "weibull": WEIBULL,
+    "loglogistic": LOGLOGISTIC,
 }
 
 
@@ -35,7 +36,8 @@ def log_density(law: Law, time: float) -> float:
     """log g(time), where g is the law's density.
 
     With shape k and z = time / scale, time × g(time) is z^k exp(-z) / Γ(k) for a gamma law,
-    k z^k exp(-z^k) for a Weibull, and exp(-(log z)² / 2k²) / (k √(2π)) for a lognormal.
+    k z^k exp(-z^k) for a Weibull, k z^k / (1 + z^k)² for a log-logistic, and
+    exp(-(log z)² / 2k²) / (k √(2π)) for a lognormal.
     """
     if law.family == UNIFORM:
         return -math.log(law.second - law.first) if law.first <= time <= law.second else -np.inf
@@ -44,6 +46,9 @@ def log_density(law: Law, time: float) -> float:
         per_log = shape * log_ratio - time / law.second - math.lgamma(shape)
     elif law.family == WEIBULL:
         per_log = math.log(shape) + shape * log_ratio - math.exp(shape * log_ratio)
+    elif law.family == LOGLOGISTIC:
+        distance = abs(shape * log_ratio)  # The formula is the same for z and 1 / z.
+        per_log = math.log(shape) - distance - 2 * math.log1p(math.exp(-distance))
     else:
         per_log = -0.5 * (log_ratio / shape) ** 2 - math.log(shape) - LOG_ROOT_TWO_PI
     return per_log - math.log(time)
@@ -58,6 +63,10 @@ def log_power_mean(family: int, first: Any, second: Any, power: int) -> Any:
         unscaled = sum(np.log(first + k) for k in range(power))
     elif family == WEIBULL:
         unscaled = special.gammaln(1 + power / first)
+    elif family == LOGLOGISTIC:
+        # It is x / sin(x), for x = π power / shape, and infinite once the power reaches the shape.
+        share = np.minimum(power / first, 1.0)
+        unscaled = np.where(share < 1, -np.log(np.sinc(share)), np.inf)
     else:
         unscaled = (power * first) ** 2 / 2
     return unscaled + power * np.log(second)
@@ -91,6 +100,10 @@ def draw(law: Law, rng: np.random.Generator, count: int, *, in_progress: bool = 
         return rng.gamma(law.first + bias, law.second, count)
     if law.family == WEIBULL:
         return law.second * rng.gamma(1 + bias / law.first, 1.0, count) ** (1 / law.first)
+    if law.family == LOGLOGISTIC:
+        tilt = bias / law.first
+        odds = rng.gamma(1 + tilt, 1.0, count) / rng.gamma(1 - tilt, 1.0, count)
+        return law.second * odds ** (1 / law.first)
     return law.second * rng.lognormal(bias * law.first**2, law.first, count)
 
 

@@ -55,6 +55,16 @@ class Analysis:
         return as_notes([*self.fit.notes, *self.checks.notes])
 
     @property
+    def maybe_several_servers(self) -> Note | None:
+        """Why the answers hold only if the reader knows that there is one server; else None."""
+        return next((n for n in self.fit.notes if n.code == "maybe_several_servers"), None)
+
+    @property
+    def doubts(self) -> list[Note]:
+        """The notes that say which figures the departures leave open."""
+        return [note for note in self.fit.notes if note.code in ("unidentified", "opening_queue")]
+
+    @property
     def service(self) -> str:
         """The family of service times, or "auto"."""
         return self.fit.info["service"]

@@ -6,14 +6,17 @@ from scipy import special
 from qlib._core.errors import QlibError
 from qlib._core.fit import Fit
 from qlib._core.notes import Note
-from qlib._core.words import interval
+from qlib._core.words import interval, number
 from qlib.mg1._exact.forward import MOST_JOINING
 from qlib.mg1._gaps import Record
-from qlib.mg1._hidden import chance_never_idle
+from qlib.mg1._hidden import chance_never_idle, record_of
 from qlib.mg1._prior import Marginal
 
 # An exponential service time has a coefficient of variation of 1.
 _NEARLY_EXPONENTIAL = 0.85
+# Gaps under a tenth of the mean gap are about 5% of those from two busy servers, whatever their
+# service law, and nearly 10% of those from many.
+_CLOSE, _CLOSE_SHARE, _FEWEST_CLOSE = 0.1, 0.025, 3
 _OUTSIDE = "The data lie outside the prior's support"
 _CURE = "Widen the prior, check that it is in the gaps' unit of time, or leave it out."
 
@@ -88,9 +91,29 @@ def warnings_for(fit: Fit, priors: dict[str, Marginal]) -> list[Note]:
     return found
 
 
+def _several_servers(record: Record) -> list[Note]:
+    """Say if departures follow one another as closely as those of several servers would.
+
+    This is no misfit, since the gaps cannot settle it: one server with exponential service gives
+    Poisson departures, and so do any number of them (Burke, 1956).
+    """
+    gaps, word = record.gaps, record.clock.word
+    close = int(np.sum(gaps < _CLOSE * gaps.mean()))
+    if record.visits is not None or close < max(_FEWEST_CLOSE, _CLOSE_SHARE * len(gaps)):
+        return []
+    text = (
+        f"{close:,} of the {len(gaps):,} departures came within {number(_CLOSE * gaps.mean())} "
+        f"{word}s of the one before. One server does that only if some services are that quick, "
+        "but several servers do it however long a service takes. The departures cannot show which "
+        "it is. With several, the service time is understated, perhaps many times over, and the "
+        "load and waits are not this queue's. If arrival times can be had, use qlib.station."
+    )
+    return [Note(text, "maybe_several_servers")]
+
+
 def notes_for(fit: Fit, rng: np.random.Generator) -> list[Note]:
     """What these data cannot identify."""
-    found, load = [], fit["load"].to_numpy()
+    found, load = _several_servers(record_of(fit)), fit["load"].to_numpy()
     chance = chance_never_idle(fit, rng) if load.max() > 1 and np.mean(load > 0.9) > 0.02 else 0.0
     if chance >= 0.1:
         least = np.quantile(fit["arrival_rate"], 0.05)
@@ -134,8 +157,7 @@ def notes_for(fit: Fit, rng: np.random.Generator) -> list[Note]:
     ):
         text = (
             "These gaps are about as irregular as a Poisson stream, so they say little about the "
-            "service time: its mean, the load and any wait depend on the prior. Several servers "
-            "would leave such gaps too, and then none of these figures would hold."
+            "service time: its mean, the load and any wait depend on the prior."
         )
         found.append(Note(text, "unidentified"))
     return found

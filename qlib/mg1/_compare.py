@@ -21,6 +21,8 @@ from qlib.mg1._hidden import record_of
 from qlib.mg1._prior import Prior, priors_of, resolve
 from qlib.mg1._sampling import bridged, by_likelihood
 
+_USUAL = ("uniform", "exponential", "gamma", "lognormal", "weibull")
+
 
 def log_evidence(fit: Fit, *, seed: int | None = None) -> Estimate:
     """The log density of the gaps under the fit's family and prior, and its Monte Carlo error.
@@ -38,7 +40,7 @@ def log_evidence(fit: Fit, *, seed: int | None = None) -> Estimate:
 
 def compare(
     log: Any,
-    services: Sequence[str] = tuple(CODES),
+    services: Sequence[str] = _USUAL,
     prior: Prior | None = None,
     *,
     start: str | int | None = None,
@@ -64,7 +66,7 @@ def compare(
     run = partial(map_tasks, label="comparing", progress=progress, executor=executor)
     if holds_fits(log):
         settings = (prior, start, resolution, hours, windows, draws)
-        if any(s is not None for s in settings) or (listed, unit, chains) != ([*CODES], "min", 4):
+        if any(s is not None for s in settings) or (listed, unit, chains) != ([*_USUAL], "min", 4):
             raise QlibError(
                 "Finished fits are compared as they are. Leave out `services`, `prior` and the "
                 "other settings of a fit, or give the log in place of the fits."

@@ -51,8 +51,8 @@ def fit(
     Args:
         log: Departure times (a table, a path or a column of dates); the gaps between departures;
             or a list of arrays of gaps, one per observation period.
-        service: "uniform", "exponential", "gamma", "lognormal" or "weibull"; or "auto", which
-            weighs all five by their evidence and suits real data best.
+        service: "uniform", "exponential", "gamma", "lognormal", "weibull" or "loglogistic"; or
+            "auto", which weighs all six by their evidence and suits real data best.
         prior: A `Prior`; by default a weak one on the data's own time scale.
         method: "auto" or "exact" sums the arrival times out. "paper" is Shestopaloff and Neal's
             full scheme, tuned in warm-up, and a `Scheme` is their sampler with given settings.
@@ -68,7 +68,7 @@ def fit(
 
     Returns:
         Draws of arrival_rate (θ3), service_mean and load; for uniform service, service_min (θ1)
-        and service_max (θ2); for gamma, lognormal and Weibull, scipy's service_shape and
+        and service_max (θ2); for the last four families, scipy's service_shape and
         service_scale, and service_cv; for "auto", service_cv. With an unknown start and three or
         more periods, also opening_queue, the mean number present as a period begins.
     """

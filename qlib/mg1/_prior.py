@@ -23,7 +23,7 @@ class Prior:
         service_min: For uniform service; θ1.
         service_range: For uniform service, the longest less the shortest; θ2 - θ1.
         service_mean: For every other family.
-        service_cv: The service time's sd over its mean, for gamma, lognormal and Weibull service.
+        service_cv: The service time's sd over its mean, unless it is uniform or exponential.
     """
 
     arrival_rate: Any = None

@@ -28,7 +28,8 @@ def by_likelihood(
     where = {name: running[name] for name in ("progress", "executor")}
     tune = partial(tuned_chain, record, service, priors)
     (tuned,) = map_tasks(tune, [running["seed"]], label="tuning", **where)
-    run = converged_run(tuned.sibling, record, list(named(service, 1.0, 1.0, 1.0)), running)
+    names = list(named(service, 1.0, 3.0, 4.0))  # Any values that every family allows would do.
+    run = converged_run(tuned.sibling, record, names, running)
     stats = labelled({"log_likelihood": run.draws.pop("log_likelihood")})
     info = {"method": "exact", "seed": run.seed, "cuts": list(tuned.log_density.cuts)}
     return replace(assemble(record, service, priors, run.draws, info), sample_stats=stats)

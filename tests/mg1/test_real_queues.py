@@ -5,9 +5,14 @@ import pytest
 from scipy import special, stats
 
 import qlib
-from qlib import QlibError, mg1
+from qlib import QlibError, mg1, station
 from qlib._core.diagnostics import mean_error
+from qlib._queueing.laws import CODES, Law, draw, named
 from qlib.mg1 import _families
+from qlib.mg1._exact.backward import services_after_idling
+from qlib.mg1._exact.posterior import Posterior
+from qlib.mg1._gaps import read_record
+from qlib.mg1._prior import resolve
 from qlib.priors import Uniform
 from tests.mg1.helper import LAWS, gaps_of
 
@@ -31,9 +36,9 @@ def test_auto_is_the_average_of_separate_fits_by_their_evidence(weighed):
     means = np.array([fit["service_mean"].mean() for fit in fits])
     error = np.hypot(*map(mean_error, (weighed["service_mean"], fits[2]["service_mean"])))
     assert abs(weighed["service_mean"].mean() - means @ apart["probability"]) < 4.5 * error
-    shares = np.bincount(weighed.sample_stats["family"].values.ravel(), minlength=5) / 2000
+    shares = np.bincount(weighed.sample_stats["family"].values.ravel(), minlength=6) / 2000
     np.testing.assert_allclose(shares, table["probability"], atol=4.5 * 0.5 / np.sqrt(2000))
-    total = special.logsumexp(table["log_evidence"]) - np.log(5)
+    total = special.logsumexp(table["log_evidence"]) - np.log(6)
     assert mg1.log_evidence(weighed).value == pytest.approx(total)
 
 
@@ -81,6 +86,39 @@ def test_the_pooled_likelihood_averages_over_geometric_backlogs():
     ]
     expected = np.log(np.exp(given) @ chances).sum()
     assert fit.sample_stats["log_likelihood"][0, -1] == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize(("rate", "shape"), [(0.3, 2.5), (1.2, 5.0), (0.05, 300.0), (9.0, 4.0)])
+def test_the_loglogistic_kernel_agrees_with_quadrature_of_scipys_law(rate, shape):
+    law = stats.fisk(shape, scale=0.6)
+    gaps = gaps_of(rate, law, 25)
+    record, priors = read_record(gaps), resolve(None, "loglogistic", gaps.mean())[0]
+    found = Posterior(record, "loglogistic", priors).log_likelihood(np.array([[rate, shape, 0.6]]))
+    assert found[0] == pytest.approx(mg1.log_likelihood(gaps, rate, law), abs=1e-3)
+
+
+def test_loglogistic_moments_and_draws_are_scipys():
+    law, ours = stats.fisk(7.0, scale=0.6), Law(CODES["loglogistic"], 7.0, 0.6)
+    found = named("loglogistic", 1.0, *ours[1:])
+    assert found["service_mean"] == pytest.approx(law.mean())
+    assert found["service_cv"] == pytest.approx(law.std() / law.mean())
+    rng = np.random.default_rng(1)
+    assert stats.kstest(draw(ours, rng, 5000), law.cdf).pvalue > 1e-4
+    met = draw(ours, rng, 5000, in_progress=True)
+    assert abs(met.mean() - law.moment(2) / law.mean()) < 4 * stats.sem(met)
+    # With nobody joining, a service after an idle spell has the law itself, cut off at the gap.
+    levels = np.array([0.1, 0.5, 0.9])
+    lengths = services_after_idling(ours, np.full(3, 0.8), np.zeros(3, int), levels)
+    assert law.cdf(lengths) / law.cdf(0.8) == pytest.approx(levels, abs=1e-4)
+
+
+def test_departures_that_several_servers_might_give_are_noted():
+    def codes(log):
+        return {note.code for note in mg1.fit(log, "gamma", check=False, **SHORT).notes}
+
+    desks = station.simulate(2.0, LAWS["gamma"], 2, 200, seed=1)
+    assert "maybe_several_servers" in codes(desks[["end"]])
+    assert "maybe_several_servers" not in codes(GAPS)
 
 
 def test_a_log_is_split_by_its_periods_and_at_a_service_with_no_end():

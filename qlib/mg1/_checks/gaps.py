@@ -55,8 +55,9 @@ def against_simulated_gaps(
 def _features(record: Record) -> list[_Feature]:
     gaps = record.gaps
     evenly = (
-        "Customers leave more evenly than random arrivals allow, as they do by appointment, so the "
-        "model overstates waits. If arrival times can be had, use qlib.station."
+        "Customers leave more evenly than one server with random arrivals allows. They may come by "
+        "appointment, and then the model overstates waits; or there are several servers, and it "
+        "understates the service time. If arrival times can be had, use qlib.station."
     )
     varying = (
         "Demand or the server's pace varies, so waits at busy times are longer than the model "

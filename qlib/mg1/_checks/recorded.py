@@ -20,6 +20,8 @@ from qlib.mg1._simulate import departures, services
 _STATION = "Use qlib.station, which takes arrival times and any number of servers."
 _HARMLESS_OVERTAKING, _HARMLESS_ERROR, _TAIL = 0.05, 0.05, 0.002
 _PLAUSIBLE = 0.005
+# At a shape of 2 the law's variance is infinite, and could not be compared with the services'.
+_LEAST_LOGLOGISTIC_SHAPE = 2.1
 _REPLAYS, _REPLAYED_VISITS = 60, 2_000_000
 
 
@@ -104,7 +106,7 @@ def _shape(fit: Fit, lengths: np.ndarray, tick: float) -> Finding:
 
 
 def _law_for(service: str, lengths: np.ndarray) -> Any:
-    """The family's member that matches these services' moments (for lognormal, their logs')."""
+    """The family's member that matches the moments of these services, or of their logs."""
     positive = lengths[lengths > 0]
     if service == "exponential" or len(positive) < 2:
         return stats.expon(scale=max(lengths.mean(), 1e-300))
@@ -112,9 +114,12 @@ def _law_for(service: str, lengths: np.ndarray) -> Any:
     if service == "uniform":
         half_range = min(1.0, np.sqrt(3) * variation) * mean
         return stats.uniform(mean - half_range, 2 * half_range)
+    logs = np.log(positive)
+    spread, median = max(logs.std(), 0.005), np.exp(logs.mean())
     if service == "lognormal":
-        logs = np.log(positive)
-        return stats.lognorm(max(logs.std(), 0.005), scale=np.exp(logs.mean()))
+        return stats.lognorm(spread, scale=median)
+    if service == "loglogistic":
+        return stats.fisk(max(np.pi / np.sqrt(3) / spread, _LEAST_LOGLOGISTIC_SHAPE), scale=median)
     shape = float(np.exp(log_shapes(CODES[service], np.array([variation]))[0]))
     scale = mean / np.exp(log_power_mean(CODES[service], shape, 1.0, 1))
     return (stats.gamma if service == "gamma" else stats.weibull_min)(shape, scale=scale)

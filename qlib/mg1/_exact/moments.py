@@ -1,4 +1,4 @@
-"""All that the exact likelihood needs of a service law, in closed form for the named families.
+"""All that the exact likelihood needs of a service law, for each of the named families.
 
 For a gap y these are the density g(y) and the partial moments m_k(y) = ∫ (s/y)^k g(s) ds over
 0 < s < y. Any other law comes as a table with a row per gap: log g, log m_0, log m_1, ...
@@ -9,13 +9,26 @@ import math
 import numpy as np
 
 from qlib._core.jit import kernel
-from qlib._queueing.laws import GAMMA, LOG_ROOT_TWO_PI, LOGNORMAL, UNIFORM, WEIBULL, Law
+from qlib._queueing.laws import (
+    GAMMA,
+    LOG_ROOT_TWO_PI,
+    LOGLOGISTIC,
+    LOGNORMAL,
+    UNIFORM,
+    WEIBULL,
+    Law,
+)
 
 NO_TABLE = np.empty((0, 0))
 # A table's columns: log m_k is in column LOG_MOMENTS + k.
 LOG_DENSITY, LOG_MOMENTS = range(2)
 # Within this many sds of its mean, a normal tail and its reciprocal both fit in floating point.
 _MOST_SDS = 35
+# The logistic law has 1e-6 of its mass beyond the first of these, and exp(-x) is still a normal
+# floating-point number at the second.
+_LOGISTIC_REACH, _MOST_LOG_ODDS = 14, 600
+# The log of the logistic function at 14, 13, 12, ... From -37 down it equals its argument.
+_LOG_LOGISTIC = -np.log1p(np.exp(-np.arange(_LOGISTIC_REACH, -37.0, -1)))
 
 
 @kernel
@@ -28,6 +41,7 @@ def log_moment(law: Law, gap: float, order: float) -> float:
         gamma               z^a L(a + k, z) / Γ(a)
         Weibull             z^a L(1 + k / a, z^a)
         lognormal           z^-k exp((k a)² / 2) Φ(log(z) / a - k a)
+        log-logistic        see `_loglogistic_ratios`
     """
     if law.family == UNIFORM:
         if gap <= law.first:
@@ -41,6 +55,9 @@ def log_moment(law: Law, gap: float, order: float) -> float:
         return shape * log_ratio - math.lgamma(shape) + _log_lower_gamma(shape + order, log_ratio)
     if law.family == WEIBULL:
         return shape * log_ratio + _log_lower_gamma(1 + order / shape, shape * log_ratio)
+    if law.family == LOGLOGISTIC:
+        ratios = np.empty(2)
+        return _loglogistic_ratios(law, gap, order, ratios) + math.log(ratios[1])
     tilt = order * shape
     return tilt * tilt / 2 - order * log_ratio + _log_normal_cdf(log_ratio / shape - tilt)
 
@@ -54,6 +71,8 @@ def moment_ratios(law: Law, gap: float, log_g: float, count: int, ratios: np.nda
     so that nothing cancels. The other branches are `log_moment`'s formulas with their common
     factors taken out. `log_g` is log g(y).
     """
+    if law.family == LOGLOGISTIC:
+        return _loglogistic_ratios(law, gap, 1.0, ratios[:count])
     shape, x = law.first, gap / law.second
     ratios[0] = 1.0
     if law.family == GAMMA and x <= shape + min(count, 500):
@@ -93,6 +112,35 @@ def moment_ratios(law: Law, gap: float, log_g: float, count: int, ratios: np.nda
         for k in range(1, count):
             ratios[k] = math.exp(log_moment(law, gap, float(k)) - log_mass)
     return log_mass
+
+
+@kernel
+def _loglogistic_ratios(law: Law, gap: float, step: float, ratios: np.ndarray) -> float:
+    """Fill `ratios` with m_k / m_0 for k = 0, step, 2 step, ..., and return log m_0.
+
+    Let a be the shape, x = (y / scale)^a and F(t) = 1 / (1 + exp(-t)). Then m_0 = x / (1 + x), and
+    the change of variable (s / y)^a = F(t) gives
+
+        m_k / m_0 = ∫ F(t)^(k / a) F'(t + log(1 + x)) dt, over the whole line.
+
+    The integrand is smooth and dies away at both ends, so its sum over the whole numbers t is good
+    to about five figures.
+    """
+    log_odds = law.first * math.log(gap / law.second)
+    shift = max(log_odds, 0.0) + math.log1p(math.exp(-abs(log_odds)))
+    highest = min(_LOGISTIC_REACH, math.floor(_MOST_LOG_ODDS - shift))
+    lowest = math.floor(-_LOGISTIC_REACH - shift)
+    odds, power = math.exp(-highest - shift), step / law.first
+    ratios[:] = 0.0
+    for t in range(highest, lowest, -1):
+        place = _LOGISTIC_REACH - t
+        factor = math.exp(power * (_LOG_LOGISTIC[place] if place < len(_LOG_LOGISTIC) else t))
+        term = odds / (1 + odds) ** 2
+        for k in range(len(ratios)):
+            ratios[k] += term
+            term *= factor
+        odds *= math.e
+    return log_odds - shift
 
 
 @kernel
