@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from qlib._checking.limits import FEWEST, SIGNIFICANCE
+from qlib._checking.limits import FEWEST, SIGNIFICANCE, SPARE_WORK
 from qlib._core.checks import FITS, MISFIT, UNTESTED, Finding
 from qlib._core.words import number
 from qlib._time import rounding
 
-# The share of all service time that may lie beyond the servers, as slips of the pen would.
-_SPARE_WORK = 0.03
 _FEWEST_OVERLAPS = 3
 # Sizes that matter: Kolmogorov's distance, and the factor on the wait that the spread implies.
 _DISTANCE, _WAIT_FACTOR = 0.1, 1.25
@@ -44,10 +42,8 @@ def overlap(
     order = np.argsort(times, kind="stable")
     steps = np.repeat([-1, 1], lasting.sum())[order]
     under_way = np.cumsum(steps)
-    time_with = np.bincount(under_way[:-1], np.diff(times[order]))
-    # Entry c is the work done by servers beyond the first c: the sum over n > c of (n - c) t_n.
-    beyond = np.r_[np.cumsum(np.cumsum(time_with[::-1]))[::-1][1:], 0.0]
-    needed = int(np.argmax(beyond <= _SPARE_WORK * beyond[0]))
+    beyond = work_beyond(under_way[:-1], np.diff(times[order]))
+    needed = int(np.argmax(beyond <= SPARE_WORK * beyond[0]))
     overlaps = int(np.sum((steps > 0) & (under_way > servers)))
     text = (
         f"{overlaps:,} of {known.sum():,} services began while {servers:,} "
@@ -56,7 +52,7 @@ def overlap(
     if needed <= servers or overlaps < _FEWEST_OVERLAPS:
         return Finding(name, code, FITS, text)
     # A last server who is seldom needed still counts, unless only stray stamps show them.
-    seen = int(np.argmax(beyond <= _SPARE_WORK / 10 * beyond[0]))
+    seen = int(np.argmax(beyond <= SPARE_WORK / 10 * beyond[0]))
     text += (
         f" The services overlap as those of {seen:,} servers would, and last "
         f"{number(lengths.mean())} {word}s on average."
@@ -66,6 +62,12 @@ def overlap(
         f"time, and its waits are not this queue's. {advice}"
     )
     return Finding(name, code, MISFIT, text, meaning)
+
+
+def work_beyond(present: np.ndarray, length: np.ndarray) -> np.ndarray:
+    """∫ max(0, n - c) dt for c from 0 to the largest n, where n were `present` for `length`."""
+    time_above = np.cumsum(np.bincount(present, length)[:0:-1])
+    return np.r_[np.cumsum(time_above)[::-1], 0.0]
 
 
 def service_shape(
@@ -93,9 +95,11 @@ def service_shape(
         text = f"The {count:,} services are too few, or too coarsely timed, to show a shape."
         return Finding(name, code, UNTESTED, text)
     # A difference of two rounded stamps can be out by a tick either way, which is forgiven.
-    ordered, ranks = np.sort(values), np.arange(count + 1) / count
+    # Of a long sample, evenly spaced ranks give the distance to within 1 / `_LONGEST_SAMPLE`.
+    ranks = np.arange(0, count, 1 + count // _LONGEST_SAMPLE)
+    ordered = np.sort(values)[ranks]
     below, above = law.cdf(ordered - tick), law.cdf(ordered + tick)
-    distance = max(0.0, np.max(ranks[1:] - above), np.max(below - ranks[:-1]))
+    distance = max(0.0, np.max((ranks + 1) / count - above), np.max(below - ranks / count))
     far = distance > max(_DISTANCE, stats.kstwobign.isf(SIGNIFICANCE) / np.sqrt(count))
     # Each of the two stamps adds a variance of tick² / 12.
     seen = np.sqrt(max(0.0, values.var() - tick**2 / 6)) / values.mean()

@@ -75,8 +75,9 @@ class Analysis:
 
     @property
     def well_determined(self) -> bool:
-        """Whether the chains have converged and the log identifies every rate."""
-        return self.fit.converged and all(note.code != "unidentified" for note in self.notes)
+        """Whether the chains have converged and the log, not the prior, sets every rate."""
+        codes = {note.code for note in self.notes}
+        return self.fit.converged and not codes & {"unidentified", "prior_conflict"}
 
     @property
     def from_steps(self) -> bool:
@@ -224,7 +225,11 @@ def analyse(
     changes = _changes(fit, busiest, growth, speed_up)
     what_if = {name: trial(**change, seed=seed) for name, change in changes.items()}
     # A pattern of arrivals that is harmless today may matter after a change.
-    warnings = [f"{name}: {text}" for name, run in what_if.items() if (text := run.attrs["notes"])]
+    warnings = [
+        Note(f"{name}: {run.attrs['notes']}", "what_if_arrivals")
+        for name, run in what_if.items()
+        if run.attrs["notes"]
+    ]
     return Analysis(
         network=model or Network(**fit.info["network"]),
         fit=fit,

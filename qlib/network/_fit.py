@@ -89,6 +89,9 @@ def fit(
     exact, auxiliary = allowing_overtakers(model, divide, overtaking, max_states)
     overtakers, model = overtaking_notes(model.records, exact.model.records), exact.model
     swaps = cautions.swap_notes(model, np.random.default_rng(0))
+    crowded = cautions.crowd_notes(model, auxiliary, method)
+    for note in crowded:
+        warn(note)
     run = run_chains(
         partial(NetworkChain, Posterior(exact), auxiliary),
         draws=draws,
@@ -98,18 +101,20 @@ def fit(
         executor=executor,
         label="network",
         first=600,
-        # No length of chain would mend a symmetry.
-        most=2000 if swaps else 16_000,
+        # A crowded network that has not mixed by then would take hours, and no length of chain
+        # would mend a symmetry.
+        most=1200 if crowded else 2000 if swaps else 16_000,
     )
     theta = run.draws["theta"]
     pooled = theta.reshape(-1, theta.shape[-1])
     doubts = swaps or cautions.vague_notes(model, pooled)
-    doubts = [*doubts, *unused_notes(model.layout, prior), *overtakers]
+    doubts = [*doubts, *cautions.prior_notes(model, pooled)]
+    doubts += [*unused_notes(model.layout, prior), *overtakers]
     for doubt in doubts:
         if doubt.severity != "misfit":  # `finish` warns of those
             warn(doubt)
     records = model.records
-    notes = [*doubts, *records.notes, *cautions.stamp_notes(model, pooled)]
+    notes = [*doubts, *crowded, *records.notes, *cautions.stamp_notes(model, pooled)]
     notes += cautions.window_notes(model) + cautions.engine_notes(run.chains, method)
     info = {
         "method": "exact" if not auxiliary else "mixed" if exact.graphs else "auxiliary",

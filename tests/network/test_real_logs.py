@@ -57,6 +57,7 @@ def test_jumpers_and_a_forgotten_task_are_told_apart_from_the_rest(method):
     assert f"queues: task {first} and task {second}." in notes(fit)["overtaking"]
     assert "arrival only: task 121." in notes(fit)["overtaking"]
     assert_covers(fit["service_rate[1, 1]"], 0.2)
+    assert "replay" not in notes(fit)
 
 
 def test_a_log_full_of_overtaking_is_refused_or_is_a_misfit():
@@ -118,6 +119,33 @@ def test_thirty_patients_in_two_unlimited_stations():
     present = network.queue_lengths(fit, [5, 100], draws=20, seed=1)
     inside = [((log["arrival"] < time) & (log["end"] > time)).sum() for time in (5, 100)]
     assert (present.sum("station") == inside).all()
+
+
+def desk_and_ward():
+    """A log in which the desk takes a thousandth of a stay, and its network."""
+    stations = {"desk": {}, "ward": {"discipline": "infinite"}}
+    net = Network(stations, entry="desk", routes={"desk": "ward", "ward": "exit"})
+    rates = {"arrival_rate": 0.05, "service_rate": [10, 0.01]}
+    return network.simulate(net, **rates, customers=100, observed=1, seed=1), net
+
+
+def test_a_default_prior_that_holds_a_fast_station_down_is_named():
+    (tasks, services), net = desk_and_ward()
+    fit = network.fit(tasks, net, services, 1, **QUICK)
+    assert fit["service_rate[desk, 1]"].max() < 10
+    assert "at station desk" in notes(fit)["prior_conflict"]
+    prior = network.Prior(service_rate=qlib.priors.Gamma(1, 0.01))
+    fit = network.fit(tasks, net, services, 1, prior=prior, **QUICK)
+    assert_covers(fit["service_rate[desk, 1]"], 10)
+    assert "prior_conflict" not in notes(fit)
+
+
+def test_a_crowd_at_an_unlimited_station_beside_a_queue_is_warned_of():
+    (tasks, _), net = desk_and_ward()
+    with pytest.warns(QlibWarning, match="pass one another at ward"):
+        fit = network.fit(tasks[:8], net, max_states=1, draws=10, chains=1, seed=1)
+    assert "crowded_network" in notes(fit)
+    assert "crowded_network" not in notes(network.fit(tasks[:8], net, **QUICK))
 
 
 def test_the_table_for_many_patients_matches_the_closed_form():

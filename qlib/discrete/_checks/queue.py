@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from qlib._checking import replay
-from qlib._checking.limits import FEWEST, SIGNIFICANCE
+from qlib._checking.limits import FEWEST, SIGNIFICANCE, SPARE_WORK
 from qlib._core.checks import FITS, MISFIT, UNTESTED, Finding
 from qlib._core.fit import Fit
 from qlib._core.tasks import generators
@@ -18,8 +18,6 @@ _PEAK = 0.95
 # Staffing adds a margin of about one sd to the mean load, so a peak that is out by most of another
 # changes the answer.
 _PEAK_GAP_IN_SDS = 0.75
-# The share of the work that may lie beyond the servers, as slips of the pen would.
-_SPARE_WORK = 0.03
 _REPLAYS = 20
 
 
@@ -74,7 +72,7 @@ def _overlap(occupancy: np.ndarray, servers: int) -> Finding:
         f"Up to {counts[-1]:,} services were under way at once, and {beyond:.0%} of the work was "
         f"done beyond the {servers:,} server(s) given."
     )
-    if beyond <= _SPARE_WORK:
+    if beyond <= SPARE_WORK:
         return Finding(name, code, FITS, text)
     meaning = (
         "The log had more servers than that, so the model's load and waits are higher than this "

@@ -104,7 +104,10 @@ def _occupancy(began: np.ndarray, end: np.ndarray, starts: np.ndarray, slot: flo
 
 
 def _waits(arrival: np.ndarray, start: np.ndarray, inside: np.ndarray, slot: float) -> np.ndarray:
-    first = np.flatnonzero(inside)[: _MOST_WAITS * np.isfinite(start).any()]
+    """The first customers' slots of arrival and waits; no rows if the log has no starts."""
+    if np.isnan(start).all():
+        return np.zeros((0, 2))
+    first = np.flatnonzero(inside)[:_MOST_WAITS]
     came, served = slot_number(arrival[first], slot), slot_number(start[first], slot)
     return np.column_stack([came - came[:1], served - came])
 

@@ -12,7 +12,7 @@ from qlib._core.errors import whole
 from qlib._core.fit import Fit
 from qlib.network._answers.pattern import arrival_findings
 from qlib.network._answers.replays import Replays
-from qlib.network._data.records import Records
+from qlib.network._data.records import LEFT_OUT, Records
 from qlib.network._description.layout import Layout
 from qlib.network._fitting.model import STEPS, layout_of, records_of, thetas_of
 from qlib.network._steps.checks import step_findings
@@ -44,11 +44,14 @@ def check(fit: Fit, *, draws: int | None = None, seed: int | None = None) -> Che
     layout, records = layout_of(fit), records_of(fit)
     if draws is None:
         draws = min(_MOST_REPLAYS, max(_FEWEST_REPLAYS, _MOST_MOVES // records.moves))
-    thetas = thetas_of(fit, whole("draws", draws, 2))
+    thetas = thetas_of(fit, layout, whole("draws", draws, 2))
     replays = Replays(layout, records, thetas, fit.info["seed"] if seed is None else seed)
     theta, word, tick = thetas.mean(axis=0), records.clock.word, records.resolution
     compare = partial(_checking.replay, advice=_ADVICE, word=word, tolerance=_TOLERANCE)
-    findings = [compare(replays.logged_stays, replays.stays, what="stay", negligible=tick)]
+    # A task that counts as an arrival only has been named already, and its stay was not fitted.
+    fitted = records.treatment[replays.order] != LEFT_OUT
+    logged, replayed = replays.logged_stays[fitted], replays.stays[:, fitted]
+    findings = [compare(logged, replayed, what="stay", negligible=tick)]
     if fit.info["method"] == STEPS:
         findings += step_findings(layout, records, replays.spent)
     elif "start" in records.data:

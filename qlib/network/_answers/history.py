@@ -33,8 +33,8 @@ def queue_lengths(
         times: Written like the log's.
         run: The run that they belong to, if the log has several that overlap in time.
     """
-    layout, records, thetas = layout_of(fit), records_of(fit), thetas_of(fit, draws)
-    clock = records.clock
+    layout, records = layout_of(fit), records_of(fit)
+    thetas, clock = thetas_of(fit, layout, draws), records.clock
     try:
         asked = clock.numbers([times] if np.ndim(times) == 0 else times)
     except (TypeError, ValueError):

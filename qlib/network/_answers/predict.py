@@ -31,7 +31,7 @@ def completion_times(fit: Fit, *, level: float = 0.9) -> pd.DataFrame:
     The columns are the posterior mean and sd, and a central interval (lower, upper).
     """
     layout = layout_of(fit)
-    times = [_demands(layout, theta).sum(axis=1) for theta in thetas_of(fit, 2000)]
+    times = [_demands(layout, theta).sum(axis=1) for theta in thetas_of(fit, layout, 2000)]
     return _table(np.array(times), pd.Index(shown(layout.arriving), name="task_class"), level)
 
 
@@ -43,7 +43,7 @@ def utilisation(fit: Fit, *, level: float = 0.9) -> pd.DataFrame:
     have a load of 0; `busy_servers` is the mean number in service.
     """
     layout = layout_of(fit)
-    busy = np.array([_busy_servers(layout, theta) for theta in thetas_of(fit, 2000)])
+    busy = np.array([_busy_servers(layout, theta) for theta in thetas_of(fit, layout, 2000)])
     load = busy / np.where(layout.servers == UNLIMITED, np.inf, layout.servers)
     table = _table(load, pd.Index(shown(layout.stations), name="station"), level)
     highest = load >= load.max(axis=1, keepdims=True) * (1 - 1e-9)
@@ -89,7 +89,8 @@ def predict(
     """
     layout, records = layout_of(fit), records_of(fit)
     one_of("pattern", pattern, ("poisson", "log"))
-    customers, thetas = whole("customers", customers, 100, limits.ROWS), thetas_of(fit, draws)
+    customers = whole("customers", customers, 100, limits.ROWS)
+    thetas = thetas_of(fit, layout, draws)
     factors = _demand_factors(layout, demand)
     layout, thetas = _changed(layout, thetas, factors, speed or {}, servers or {})
     whole(
@@ -126,7 +127,8 @@ def route_shares(fit: Fit) -> pd.DataFrame:
     """The mean share of tasks sent from each station to each other, for a network of one class."""
     layout = layout_of(fit)
     shares = np.zeros((len(layout.station),) * 2)
-    shares[layout.source, layout.target] = thetas_of(fit, 200)[:, layout.probability].mean(axis=0)
+    theta = thetas_of(fit, layout, 200).mean(axis=0)
+    shares[layout.source, layout.target] = theta[layout.probability]
     return pd.DataFrame(shares, [*layout.stations, "entry"], [*layout.stations, "exit"])
 
 

@@ -63,7 +63,7 @@ def replay(fit: Fit, *, draws: int = 100, seed: int | None = None) -> xr.Dataset
         stay run from the task's first stamp.
     """
     layout, records = layout_of(fit), records_of(fit)
-    replays = Replays(layout, records, thetas_of(fit, draws), seed)
+    replays = Replays(layout, records, thetas_of(fit, layout, draws), seed)
     among_arriving = np.cumsum(layout.arrival_node >= 0) - 1
     labels = {
         "task": records["task"],

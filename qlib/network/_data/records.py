@@ -20,6 +20,7 @@ _ALIASES = {
     "class": ("class", "task class"),
     "run": ("run", "run id", "period"),
 }
+_STATIONS_A_MOVE = 10
 QUEUED, ALONE, LEFT_OUT = range(3)
 """How the likelihood treats a task: it queues with the others of its run; it is served as if the
 network held no other; or it counts as an arrival and nothing more."""
@@ -56,9 +57,15 @@ class Records:
 
     @property
     def moves(self) -> int:
-        """Roughly what one replay costs: an arrival and its steps, or else two, for each task."""
+        """Roughly what one replay costs: an arrival and its steps, or else two, for each task.
+
+        The simulator visits every station at each move, so a step among many counts for several.
+        """
         tasks = len(self["end"])
-        return tasks + self.data.sizes.get("step", 2 * tasks)
+        if "step" not in self.data.dims:
+            return 3 * tasks
+        weight = 1 + int(self["step_station"].max()) // _STATIONS_A_MOVE
+        return tasks + weight * self.data.sizes["step"]
 
     @property
     def treatment(self) -> np.ndarray:

@@ -8,16 +8,18 @@ import numpy as np
 from qlib._core.notes import Note
 from qlib.network._data.records import read_records
 from qlib.network._data.timeline import MOST_TIED
-from qlib.network._description.layout import EXIT, Layout
+from qlib.network._description.layout import EXIT, UNLIMITED, Layout
 from qlib.network._description.parameters import SERVICE
 from qlib.network._description.spelling import listing
 from qlib.network._description.values import fixed_values
 from qlib.network._fitting.chain import NetworkChain
-from qlib.network._fitting.engines import MAX_STATES, Exact
+from qlib.network._fitting.engines import MAX_STATES, Auxiliary, Exact
 from qlib.network._fitting.model import Model
 from qlib.network._simulation.simulate import poisson_arrivals, simulate_log
 
 _MOST_SWAPS = 2000
+# A prior's pull matters from this share of a rate, if the rate is so many times the prior's mean.
+_HARMLESS_PULL, _PRIOR_MEANS = 0.05, 3
 
 
 def swap_notes(model: Model, rng: np.random.Generator) -> list[Note]:
@@ -74,6 +76,44 @@ def vague_notes(model: Model, draws: np.ndarray) -> list[Note]:
             "unidentified",
         )
     ]
+
+
+def prior_notes(model: Model, draws: np.ndarray) -> list[Note]:
+    """Name the service rates that the default prior holds well below what the log suggests.
+
+    That prior follows the mean stay, so it is firm for a station that takes a tiny part of one. Its
+    factor exp(-b × rate) lowers a posterior mean by about b × sd². The factor alone makes b × sd
+    about 1 for a rate that the log says nothing of, so the rate must also be far out in its tail.
+    """
+    prior, parameters = model.prior, model.layout.parameters
+    mean, sd = draws[:, prior.index].mean(axis=0), draws[:, prior.index].std(axis=0)
+    default = prior.is_rate & np.isnan([parameters[index].rate for index in prior.index])
+    moved = prior.rate * sd**2 > np.maximum(sd, _HARMLESS_PULL * mean)
+    held = prior.index[default & moved & (mean > _PRIOR_MEANS * prior.shape / prior.rate)]
+    if not len(held):
+        return []
+    text = (
+        f"The default prior holds down {listing([f'the {parameters[i].name}' for i in held], 3)}: "
+        "it does not expect a service so much shorter than the mean stay. That service time, and "
+        "its station's load, are overstated. State a prior in the network or in `prior`."
+    )
+    return [Note(text, "prior_conflict")]
+
+
+def crowd_notes(model: Model, auxiliary: Auxiliary | None, method: str) -> list[Note]:
+    """Say, before it starts, why a network with both queues and unlimited stations will be slow."""
+    layout = model.layout
+    unlimited = np.array(layout.stations)[layout.servers == UNLIMITED].tolist()
+    if method != "auto" or auxiliary is None or layout.queue_free or not unlimited:
+        return []
+    text = (
+        f"Up to {auxiliary.peak.max():,} tasks are inside at once, and can pass one another at "
+        f"{listing(unlimited)}. As other stations have queues, the tasks cannot be taken one at a "
+        "time, so this fit is slow, and unless `draws` is given it stops early, converged or not. "
+        "For a quick one, log every move and use `from_steps`; or, where tasks seldom wait, give "
+        "every station unlimited servers."
+    )
+    return [Note(text, "crowded_network")]
 
 
 def stamp_notes(model: Model, draws: np.ndarray) -> list[Note]:

@@ -155,9 +155,9 @@ def layout_of(fit: Fit) -> Layout:
     return with_prior(Network(**info["network"])._layout, Prior(**info.get("prior", {})))
 
 
-def thetas_of(fit: Fit, draws: int) -> np.ndarray:
-    """Up to `draws` evenly spaced draws of θ."""
-    return from_posterior(layout_of(fit), spread_draws(fit, draws))
+def thetas_of(fit: Fit, layout: Layout, draws: int) -> np.ndarray:
+    """Up to `draws` evenly spaced draws of θ. `layout` is the fit's, which is slow to rebuild."""
+    return from_posterior(layout, spread_draws(fit, draws))
 
 
 def records_of(fit: Fit) -> Records:

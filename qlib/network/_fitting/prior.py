@@ -116,7 +116,7 @@ class JointPrior:
     def _bounded_draws(
         self, members: np.ndarray, rng: np.random.Generator
     ) -> tuple[dict[int, np.ndarray], float]:
-        """JointPrior draws with each rate inside its bounds, and the chance of that."""
+        """Prior draws with each rate inside its bounds, and the chance of that."""
         draws = {
             unknown: rng.standard_gamma(self.shape[unknown], _MASS_DRAWS) for unknown in members
         }

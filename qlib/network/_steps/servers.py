@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qlib._checking.services import work_beyond
 from qlib.network._description.layout import UNLIMITED
 from qlib.network._steps.table import Steps, number_present
 
@@ -78,7 +79,7 @@ def _from_starts(steps: Steps) -> int:
     length, busy, waiting = Levels.of(steps)
     if not busy @ length:
         return UNLIMITED
-    beyond = _work_beyond(busy, length)
+    beyond = work_beyond(busy, length)
     if waiting @ length > _STRAY_WORK * beyond[0]:
         idle = np.r_[0, np.cumsum(np.bincount(busy, length * (waiting > 0)))[:-1]]
         return int(np.argmin(np.where(beyond <= _SPARE_WORK * beyond[0], beyond + idle, np.inf)))
@@ -103,17 +104,11 @@ def _from_completions(steps: Steps) -> int:
     if not np.any(end > ready):
         return UNLIMITED
     times = np.unique([ready, end])
-    beyond = _work_beyond(number_present(ready, end, times)[:-1], np.diff(times))
+    beyond = work_beyond(number_present(ready, end, times)[:-1], np.diff(times))
     servers, passed = np.arange(1, len(beyond)), np.sort(_tasks_passed(ready, end))
     overtakers = len(passed) - np.searchsorted(passed, servers)
     gain = -len(end) * np.log1p(-beyond[1:] / beyond[0]) - _OVERTAKING_COST * overtakers
     return int(servers[gain.argmax()]) if gain.max() > _QUEUE_EVIDENCE else UNLIMITED
-
-
-def _work_beyond(present: np.ndarray, length: np.ndarray) -> np.ndarray:
-    """∫ max(0, n - c) dt, for each c from 0 to the largest number n present."""
-    time_above = np.cumsum(np.bincount(present, length)[:0:-1])
-    return np.r_[np.cumsum(time_above)[::-1], 0.0]
 
 
 def _tasks_passed(ready: np.ndarray, end: np.ndarray) -> list[int]:
