@@ -111,7 +111,10 @@ def analyse(
         came = log.loc[log["outcome"] != "abandoned", ["arrival"]].dropna()
         forecast = planning.forecast(planning.fit(came, interval="1h", seed=seed), days, seed=seed)
         present = station.occupancy(fit, forecast, seed, draws=1000)
-        notes = as_notes([*notes, *forecast.attrs["notes"]])
+        gaps = Note(text, "forecast_has_gaps") if (text := present.attrs["notes"]) else None
+        # The forecast was given arrivals alone, since the station supplies the service times.
+        ahead = [n for n in as_notes(forecast.attrs["notes"]) if n.code != "no_handling_time"]
+        notes = as_notes([*notes, *ahead, gaps])
     histories = station.reconstruct(fit, seed=seed)
     return Analysis(fit, station.check(fit), histories, _outlook(fit, seed), present, notes)
 

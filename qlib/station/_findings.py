@@ -146,10 +146,11 @@ def staffing(posterior: Posterior, typical: Station, clock: Clock) -> Finding:
         f"The customers who came {[*parts][part]} are far better explained by {others[other]:,} "
         f"server(s) than by {fitted:,}{' or more' * (fitted == visits.peak)}."
     )
+    otherwise = "" if posterior.inferred else ", or leave `servers` out"
     meaning = (
         f"The model {'understates' if fewer else 'overstates'} their waits. Fit each stretch of "
-        "steady staffing on its own" + "." * posterior.inferred
-    ) + ", or leave `servers` out." * (not posterior.inferred)
+        f"steady staffing on its own{otherwise}."
+    )
     return Finding(name, code, MISFIT, text, meaning)
 
 

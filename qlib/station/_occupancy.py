@@ -9,7 +9,7 @@ import xarray as xr
 
 from qlib._core.errors import QlibError, whole
 from qlib._core.fit import Fit
-from qlib._core.notes import Note, misfits, warn
+from qlib._core.notes import Note, as_notes, misfits, warn
 from qlib._core.tasks import checkpoint, resolve_seed
 from qlib._queueing.laws import draw
 from qlib._time.clock import Clock
@@ -42,10 +42,12 @@ def occupancy(
         draws: How many of the forecast's draws to use; by default all.
 
     Returns:
-        Counts with dims (draw, time).
+        Counts with dims (draw, time). `attrs["notes"]` has the text of any warnings about them.
     """
     visits, rng = visits_of(fit), np.random.default_rng(resolve_seed(seed))
-    counts, opens, step, day = _read(forecast, fit, visits)
+    counts, opens, step, day, doubt = _read(forecast, fit, visits)
+    for note in as_notes([*misfits(fit.notes), doubt]):
+        warn(note)
     drawn = stations(fit, len(counts) if draws is None else whole("draws", draws))
     rows = len(counts) if draws is None else min(len(counts), int(draws))
     there = (visits.arrival < opens[0]) & (visits.unfinished | (visits.end > opens[0]))
@@ -90,7 +92,8 @@ def occupancy(
         # Adding a uniform number before rounding down keeps the mean.
         present[row] = known + np.floor(by_clock * new + rng.random(len(opens)))
     coords = {"draw": np.arange(rows), "time": forecast["time"]}
-    return xr.DataArray(present, coords, ("draw", "time"), "occupancy", {"units": "customers"})
+    attrs = {"units": "customers", "notes": str(doubt or "")}
+    return xr.DataArray(present, coords, ("draw", "time"), "occupancy", attrs)
 
 
 def _held_over(
@@ -132,8 +135,10 @@ def _run_up(opens: np.ndarray, step: float, since: float, day: float) -> tuple[A
     return earlier[needed], np.tile(first, len(repeats))[needed]
 
 
-def _read(forecast: Any, fit: Fit, visits: Visits) -> tuple[np.ndarray, np.ndarray, float, float]:
-    """Counts (draw, interval), and on the fit's clock each opening, an interval and a day."""
+def _read(
+    forecast: Any, fit: Fit, visits: Visits
+) -> tuple[np.ndarray, np.ndarray, float, float, Note | None]:
+    """Counts (draw, interval); on the fit's clock each opening, an interval and a day; a doubt."""
     usable = isinstance(forecast, xr.Dataset) and "interval_seconds" in forecast.attrs
     if not usable or "arrivals" not in forecast or {*forecast["arrivals"].dims} != {"draw", "time"}:
         raise QlibError(
@@ -142,25 +147,24 @@ def _read(forecast: Any, fit: Fit, visits: Visits) -> tuple[np.ndarray, np.ndarr
         )
     clock, times = Clock.from_json(fit.info["clock"]), pd.DatetimeIndex(forecast["time"].to_index())
     step, day = forecast.attrs["interval_seconds"] / clock.seconds, 86_400 / clock.seconds
-    for note in misfits(fit.notes):
-        warn(note)
     if clock.origin is None:
         text = (
             f"The log's times are plain numbers, which were taken to be in {clock.unit!r} to match "
             "the forecast's dates. If they are not, give the right `unit` to qlib.station.fit."
         )
-        warn(Note(text, "assumed_unit"))
+        doubt: Note | None = Note(text, "assumed_unit")
         # The log has no date, so the forecast is placed long after it.
         elapsed = np.asarray((times - times[0]).total_seconds()) / clock.seconds
         opens = visits.end.max() + 1000 * np.max(visits.end - visits.arrival) + elapsed
     else:
         opens = clock.numbers(times if clock.origin.tz else times.tz_localize(None))
-        _warn_of_gaps(pd.DatetimeIndex(clock.times(visits.arrival)), times, step * clock.seconds)
-    return forecast["arrivals"].transpose("draw", "time").to_numpy().astype(int), opens, step, day
+        doubt = _gaps(pd.DatetimeIndex(clock.times(visits.arrival)), times, step * clock.seconds)
+    counts = forecast["arrivals"].transpose("draw", "time").to_numpy().astype(int)
+    return counts, opens, step, day, doubt
 
 
-def _warn_of_gaps(arrivals: pd.DatetimeIndex, times: pd.DatetimeIndex, seconds: float) -> None:
-    """Warn if the forecast passes over times of the week at which the log has arrivals."""
+def _gaps(arrivals: pd.DatetimeIndex, times: pd.DatetimeIndex, seconds: float) -> Note | None:
+    """Say if the forecast passes over times of the week at which the log has arrivals."""
     times = times.tz_localize(None)
     skipped = pd.date_range(times[0], times[-1], freq=pd.Timedelta(seconds=seconds)).difference(
         times
@@ -172,10 +176,11 @@ def _warn_of_gaps(arrivals: pd.DatetimeIndex, times: pd.DatetimeIndex, seconds: 
         return since % (7 * 86_400) // seconds
 
     missed = np.isin(slot(arrivals), np.setdiff1d(slot(skipped), slot(times))).mean()
-    if missed > _OUT_OF_HOURS:
-        text = (
-            f"{missed:.0%} of the log's arrivals come at times of the week that this forecast "
-            "passes over, so these numbers are too low. Forecast days in a row, with every hour "
-            'at which customers come, such as hours="00:00-24:00".'
-        )
-        warn(Note(text, "forecast_has_gaps"))
+    if missed <= _OUT_OF_HOURS:
+        return None
+    text = (
+        f"{missed:.0%} of the log's arrivals come at times of the week that the forecast passes "
+        "over, so the numbers present are too low. Forecast days in a row, with every hour at "
+        'which customers come, such as hours="00:00-24:00".'
+    )
+    return Note(text, "forecast_has_gaps")

@@ -1,10 +1,14 @@
+import re
+
 import pandas as pd
 import pytest
 from scipy import stats
 
+import qlib
 from qlib import station
 from qlib._core.key_figures import as_figure, moved
 from qlib.analyses import stays
+from tests.station.helper import CASES
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlib.QlibWarning")  # the chains are short
 
@@ -38,5 +42,21 @@ def test_a_ward_gets_its_beds_for_the_week_ahead():
     found = stays.analyse(log, draws=200)
     assert found.bounded_below and found.histories.attrs["unit"] == "hour"
     assert found.present.sizes["time"] == 168
+    assert not any("handling_time" in note for note in found.notes)
     beds = found.present.mean("time")
     assert abs(beds.mean() - 18) < 4 * beds.std() < 12
+
+
+@pytest.mark.parametrize("kind", ["dated visits with starts", "stays in plain numbers"])
+def test_the_report_on_a_users_file(kind, tmp_path):
+    data, word = CASES / "three_desks.csv", "seconds"
+    if kind == "stays in plain numbers":
+        log = qlib.read_log(data)[["arrival", "end"]]
+        data, word = tmp_path / "desks.csv", "time units"
+        ((log - log["arrival"].min()) / pd.Timedelta("1s")).to_csv(data, index=False)
+    page = qlib.report("stays", data, {"draws": 200}, output=tmp_path / "out")
+    text = re.sub(r"<[^>]+>", "", page.read_text("utf-8"))
+    assert "The number of servers is 3" in text
+    assert re.search(rf"waited 12\.\d( \(.*?\))? {word}", text)
+    customers = pd.read_csv(page.with_suffix(".customers.csv"))
+    assert customers["service"].mean() == pytest.approx(33.8, abs=0.2)

@@ -89,7 +89,8 @@ def test_a_ward_that_discharges_at_noon_is_fullest_just_before():
 def test_a_forecast_that_omits_the_night_or_has_no_unit_warns():
     log = stays("infinite", 300, rate=2)
     with pytest.warns(qlib.QlibWarning, match="passes over"):
-        station.occupancy(quick(dated(log)), flat(2, "2030-02-01", 7, "09:00-17:00"), draws=2)
+        days = flat(2, "2030-02-01", 7, "09:00-17:00")
+        assert "passes over" in station.occupancy(quick(dated(log)), days, draws=2).attrs["notes"]
     with pytest.warns(qlib.QlibWarning, match="plain numbers"):
         station.occupancy(quick(log), flat(2, "2030-02-01"), draws=2)
     with pytest.raises(QlibError, match=r"planning\.forecast"):

@@ -57,9 +57,9 @@ def test_a_walk_to_the_server_is_named_as_the_cause_of_longer_waits():
 
 
 def test_servers_inferred_from_large_batches_are_a_misfit():
-    log = stays(3, 30, rate=1e9).assign(arrival=0.0)
-    fit = quick(log, service="gamma", draws=20, chains=1)
-    assert "coarse_stamps" in codes(fit) or "servers_bounded_below" in codes(fit, "caution")
+    batch = [stays(3, 15, rate=1e9, seed=seed).assign(arrival=0.0) for seed in range(20)]
+    log = pd.concat([part + 10 * index for index, part in enumerate(batch)])
+    assert "coarse_stamps" in codes(quick(log, service="gamma", draws=20, chains=1))
 
 
 def test_many_who_give_up_are_a_misfit():
