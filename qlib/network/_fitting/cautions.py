@@ -95,7 +95,7 @@ def prior_notes(model: Model, draws: np.ndarray) -> list[Note]:
     text = (
         f"The default prior holds down {listing([f'the {parameters[i].name}' for i in held], 3)}: "
         "it does not expect a service so much shorter than the mean stay. That service time, and "
-        "its station's load, are overstated. State a prior in the network or in `prior`."
+        "its station's load, may be overstated. State a prior in the network or in `prior`."
     )
     return [Note(text, "prior_conflict")]
 
