@@ -25,6 +25,9 @@ KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
 
 # A socket's path may have only about a hundred bytes, of which our own names take some thirty.
 _LONGEST_SOCKET_FOLDER = 60
+# A full garbage collection visits every object of every library that is loaded. Python would make
+# one whenever those had grown by a quarter, which they do again and again as a notebook begins.
+_SELDOM_COLLECT = "__import__('gc').set_threshold(700, 10, 1000)"
 
 
 class _OwnKernel(AsyncKernelManager):
@@ -50,6 +53,7 @@ class _OwnKernel(AsyncKernelManager):
     @property
     def kernel_spec(self) -> KernelSpec:
         command = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
+        command.append(f"--IPKernelApp.exec_lines={_SELDOM_COLLECT}")
         settings = Path(self.private.name, "matplotlibrc")
         settings.touch()
         environment = {
