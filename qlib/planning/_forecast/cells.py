@@ -11,12 +11,14 @@ import numpy as np
 from scipy import special
 
 from qlib.planning._forecast.design import UNUSUAL_SHARE, Design
-from qlib.planning._forecast.states import Environment, count_law, forward_backward, log_chances
+from qlib.planning._forecast.states import Environment, count_law, log_chances, state_probabilities
 
 _LONGEST_STEP = 2.0  # on the log scale; scoring overshoots when a count is far above its mean
 _ENTRIES_AT_ONCE = 1_000_000
 _FIRST_SPREAD, _SCORING_STEPS = 0.1, 2
 _LEAST_INFORMATION = 0.05  # as a share; a measurement cannot have a negative precision
+MOST_DOUBT = 4.0
+"""A cap on the variance of a log rate that has nothing to learn from, as on a log's only day."""
 
 
 class Normal(NamedTuple):
@@ -83,8 +85,7 @@ class Cells:
         self.rate = Normal(self.design.log_rate(mean), doubt)
         rest = np.maximum(1 - self.weight * doubt, 1e-6)
         apart = (self.rate.mean - self.value) / rest
-        # The cap is for a count with no neighbours to learn from, as on a log's only day.
-        self.unseen = Normal(self.value + apart, np.minimum(doubt / rest, 4.0))
+        self.unseen = Normal(self.value + apart, np.minimum(doubt / rest, MOST_DOUBT))
         learnt = np.clip(1 - variance / prior.variance, 1e-9, 1.0)
         return Normal(prior.mean + (mean - prior.mean) / learnt, variance / learnt)
 
@@ -97,7 +98,7 @@ class Cells:
         if episodes:
             law = count_law(self.unseen.mean + self.offset, self.unseen.variance, world)
             logs = log_chances(calls, *law) * seen
-            self.states = forward_backward(logs, world.time_share, world.transition)[0]
+            self.states = state_probabilities(logs, world)
         else:
             self.states = np.eye(len(world.multiplier))[np.zeros(self.calls.shape, int)]
         slopes, bends = self._evidence_by_state(world)

@@ -23,6 +23,7 @@ from qlib.planning._forecast.design import (
     squares,
     unusual_variance,
 )
+from qlib.planning._forecast.level import LevelPrior, correct_level
 from qlib.planning._forecast.model import Belief
 from qlib.planning._forecast.sampling import Group, LogLikelihood, pairs_among
 from qlib.planning._forecast.states import Environment, StateLikelihood
@@ -30,7 +31,10 @@ from qlib.planning._forecast.states import Environment, StateLikelihood
 _MOST_ROUNDS, _SWEEPS = 10, 2
 # Every day has many waves, so the last two years show their spreads well; more only cost time.
 _SHAPE_DAYS = 730
-_DAMPING = 0.3  # the share of its old measurement that a sweep keeps
+# The share of its old measurement that a sweep keeps. It rises if the sweeps move the log rates
+# by ever more, and by over `_SWINGING` posterior sds.
+_FIRST_DAMPING, _MOST_DAMPING, _SWINGING = 0.3, 0.8, 1.0
+_SMOOTHERS = 25
 _SETTLED = 0.03  # the root mean square change in the log rates, in posterior sds
 
 
@@ -53,7 +57,7 @@ class Field:
         self.priors = np.vstack([[(np.log(m), sd) for m, sd in SPREADS.values()], state_priors])
         self.position = self.priors[:, 0].copy()
         self.measured, self.unusual = cells.rough_terms(), np.zeros(len(x))
-        self.change, self.sweeps = np.inf, 0
+        self.change, self.sweeps, self.damping = np.inf, 0, _FIRST_DAMPING
         # The unknowns of each term, less the effects that it lacks or that no day shows.
         self.active: np.ndarray = self.design.weights.sum(axis=2) > 0
         self.active[:, : x.shape[1]] &= x.any(axis=0)
@@ -74,14 +78,22 @@ class Field:
         return noise
 
     def smooth(
-        self, term: int, y: np.ndarray | None = None, days: slice = slice(None)
+        self,
+        term: int,
+        y: np.ndarray | None = None,
+        days: slice = slice(None),
+        spreads: np.ndarray | None = None,
     ) -> series.Smoothed:
-        """One term given these `days` of its measurements, or of `y` (day, set) in their place."""
+        """One term given these `days` of its measurements.
+
+        Other measurements `y` (day, set) or other `spreads` may stand in for the field's own.
+        """
         active = self.active[term]
         y = self.measured.mean[:, term, None] if y is None else y
+        spreads = self.spreads if spreads is None else spreads
         noise = self.measured.variance[:, term] + (0 if term else self.unusual)
         x = self.x[days][:, active[: self.x.shape[1]]]
-        variances = self.design.weights[term, active] @ squares(self.spreads)
+        variances = self.design.weights[term, active] @ squares(spreads)
         return series.smooth(self.kept[days], x, y[days], noise[days], variances)
 
     def sweep(self) -> None:
@@ -92,19 +104,27 @@ class Field:
         error = total * np.column_stack([fit.pull for fit in fits])
         own = self.design.variances(self.spreads)[:, -1]
         variance = np.maximum(total - self.noise.T, own)
+        prior = Normal(self.measured.mean - error, variance)
+        further = float(unusual_variance(self.spreads))
+        level = LevelPrior(Normal(prior.mean[:, 0], variance[:, 0].copy()), further)
         usual = variance[:, 0] + self.measured.variance[:, 0]
-        self.unusual = unusual_days(error[:, 0], usual, float(unusual_variance(self.spreads)))[1]
+        self.unusual = unusual_days(error[:, 0], usual, further)[1]
         variance[:, 0] += self.unusual
         cells, before = self.cells, self.cells.rate if self.sweeps else None
-        fresh = cells.measure_terms(Normal(self.measured.mean - error, variance))
-        self.measured = _damped(self.measured, fresh) if self.sweeps > _SWEEPS else fresh
+        world = Environment.at(self.position[len(SPREADS) :])
+        fresh = cells.measure_terms(prior)
+        if self.sweeps > _SWEEPS:
+            correct_level(cells, prior, fresh, level, world)
+        self.measured = _damped(self.measured, fresh, self.damping) if self.sweeps else fresh
         # The rough start misses many counts, which must not be taken for surges and lulls.
         self.sweeps += 1
-        world = Environment.at(self.position[len(SPREADS) :])
         cells.measure_rates(world, episodes=self.sweeps > _SWEEPS)
         if before is not None:
             moved = (cells.rate.mean - before.mean)[cells.seen] ** 2
-            self.change = float(np.sqrt(np.mean(moved / cells.rate.variance[cells.seen])))
+            change = float(np.sqrt(np.mean(moved / cells.rate.variance[cells.seen])))
+            if change > max(self.change, _SWINGING):
+                self.damping = (self.damping + _MOST_DAMPING) / 2
+            self.change = change
 
     def settle(self) -> None:
         """Alternate sweeps with steps towards the likeliest position, until the rates stay put."""
@@ -175,29 +195,35 @@ class Field:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Joint draws of the level's effects (draw, column) and of its value (draw, day).
 
-        Each is a draw from the prior under its own `spreads`, moved by the smoother's answer to
-        the gap between the real measurements and that draw's (Durbin and Koopman, 2002).
+        Each is a draw from the prior, moved by the smoother's answer to the gap between the real
+        measurements and that draw's (Durbin and Koopman, 2002). Both need the same `spreads`, and a
+        smoother for every draw would be slow, so a few draws of the spreads take turns.
         """
-        sd = np.sqrt(squares(spreads) @ self.design.weights[0].T)
+        few = spreads[rng.permutation(len(spreads))[:_SMOOTHERS]]
+        turn = rng.permutation(len(spreads)) % len(few)
+        sd = np.sqrt(squares(few) @ self.design.weights[0].T)[turn]
         count = self.x.shape[1]
         effects = sd[:, :count] * rng.standard_normal((len(sd), count))
         levels = self.x @ effects.T + wander(self.kept, sd[:, count:], rng)
         levels += np.sqrt(self.unusual)[:, None] * rng.standard_normal(levels.shape)
         noise = self.measured.variance[:, :1]
         gap = self.measured.mean[:, :1] - levels - noise**0.5 * rng.standard_normal(levels.shape)
-        moved = self.smooth(0, gap)
-        effects[:, self.active[0, :count]] += moved.effects.T
-        return effects, (levels + gap - noise * moved.pull).T
+        for index, these in enumerate(few):
+            own = turn == index
+            moved = self.smooth(0, gap[:, own], spreads=these)
+            effects[np.ix_(own, self.active[0, :count])] += moved.effects.T
+            levels[:, own] += gap[:, own] - noise * moved.pull
+        return effects, levels.T
 
 
-def _damped(old: Normal, new: Normal) -> Normal:
+def _damped(old: Normal, new: Normal, damping: float) -> Normal:
     """Go only part of the way to the `new` measurements, in precision and in precision × mean.
 
     All the terms are renewed at once. Where a day is open for only a few hours, several of them can
     explain the same counts, and each would correct the whole error. The sweeps would then swing
     ever wider. Damping stops that, and leaves the point at which they settle as it is.
     """
-    kept, taken = _DAMPING / old.variance, (1 - _DAMPING) / new.variance
+    kept, taken = damping / old.variance, (1 - damping) / new.variance
     return Normal((kept * old.mean + taken * new.mean) / (kept + taken), 1 / (kept + taken))
 
 

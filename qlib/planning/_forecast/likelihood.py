@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from qlib._core.errors import QlibError
-from qlib.planning._forecast.states import forward_backward, log_chances
+from qlib.planning._forecast.states import forward, log_chances
 
 
 def log_likelihood(
@@ -42,5 +42,5 @@ def log_likelihood(
     initial = np.maximum(np.linalg.lstsq(balance, np.ones(len(factor)))[0], 0)
     counts = np.where(seen, counts, 0)
     logs = log_chances(counts[..., None], means[..., None] * factor, spread**2)
-    total = forward_backward(logs * seen[..., None], initial, moves)[1]
+    total = forward(logs * seen[..., None], initial, moves).log_likelihood.sum()
     return float(total - special.gammaln(counts + 1).sum())

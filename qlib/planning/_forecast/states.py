@@ -85,24 +85,37 @@ def count_law(
     return mean, (1 + world.interval_spread**2) * np.exp(doubt)[..., None] - 1
 
 
-def forward_backward(
-    logs: np.ndarray, initial: np.ndarray, transition: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """Each state's probability, and the log likelihood, from log chances (day, interval, state)."""
-    largest = logs.max(axis=2, keepdims=True)
-    chances = np.maximum(np.exp(logs - largest), 1e-100)
-    belief, masses = np.empty(logs.shape), np.empty((*logs.shape[:2], 1))
-    ahead = initial
-    for t in range(logs.shape[1]):
-        joint = ahead * chances[:, t]
-        masses[:, t] = joint.sum(axis=1, keepdims=True)
-        belief[:, t] = joint / masses[:, t]
-        ahead = belief[:, t] @ transition
-    later, scaled = np.ones(logs.shape[::2]), chances / masses
+class Forward(NamedTuple):
+    """A forward pass. The first two are lists by interval, of arrays (..., state)."""
+
+    beliefs: list[np.ndarray]  # the states' probabilities given the counts so far
+    ratios: list[np.ndarray]  # each count's chance in each state, over its chance given the earlier
+    log_likelihood: np.ndarray  # (...)
+
+
+def forward(logs: np.ndarray, initial: np.ndarray, transition: np.ndarray) -> Forward:
+    """Filter each day's states, from log chances (..., interval, state)."""
+    # NumPy is slow to reduce a short last axis, so states are compared in turn and summed by `@`.
+    largest, ones = np.maximum.reduce(np.moveaxis(logs, -1, 0).copy()), np.ones(len(initial))
+    chances = np.maximum(np.exp(logs - largest[..., None]), 1e-100)
+    beliefs, ratios, total, ahead = [], [], largest.sum(axis=-1), initial
+    for chance in np.moveaxis(chances, -2, 0):
+        mass = (ahead * chance) @ ones
+        ratios.append(chance / mass[..., None])
+        beliefs.append(ahead * ratios[-1])
+        total, ahead = total + np.log(mass), beliefs[-1] @ transition
+    return Forward(beliefs, ratios, total)
+
+
+def state_probabilities(logs: np.ndarray, world: Environment) -> np.ndarray:
+    """Each state's probability given the whole day, from log chances (day, interval, state)."""
+    transition = world.transition
+    beliefs, ratios, _ = forward(logs, world.time_share, transition)
+    later = np.ones(logs.shape[::2])
     for t in range(logs.shape[1] - 1, 0, -1):
-        later = (later * scaled[:, t]) @ transition.T
-        belief[:, t - 1] *= later
-    return belief, float((largest + np.log(masses)).sum())
+        later = (later * ratios[t]) @ transition.T
+        beliefs[t - 1] *= later
+    return np.stack(beliefs, axis=1)
 
 
 @leaf
