@@ -12,7 +12,8 @@ import qlib
 from qlib import planning
 from qlib.planning._forecast import series
 from qlib.planning._forecast.cells import Cells, Normal
-from qlib.planning._forecast.design import MEMORY_DAYS, Design, decay, make_terms
+from qlib.planning._forecast.design import MEMORY_DAYS, UNUSUAL_SHARE, Design, decay, make_terms
+from qlib.planning._forecast.level import LevelPrior, correct_level
 from qlib.planning._forecast.sampling import Group
 from qlib.planning._forecast.states import Environment, StateLikelihood, state_priors
 
@@ -65,6 +66,38 @@ def test_a_small_count_gives_the_posterior_found_by_quadrature(calls):
     sd = np.sqrt(np.average((logs - mean) ** 2, weights=weights))
     assert cells.rate.mean.item() == pytest.approx(mean, abs=0.01 * sd)
     assert np.sqrt(cells.rate.variance.item()) == pytest.approx(sd, rel=0.02)
+
+
+@pytest.mark.parametrize("calls", [[31, 28, 33], [44, 47, 41], [46, 45, 30], [17, 15, 19]])
+def test_a_day_that_may_be_busy_or_surging_gets_the_level_found_by_enumeration(calls):
+    world = Environment.at(state_priors(0.5, 3)[:, 0])
+    logs, usual, further = np.linspace(-1.5, 1.5, 3001), 0.15**2, 0.3**2
+    weights, size = np.zeros(len(logs)), world.interval_spread**-2
+    for path in map(list, itertools.product(range(3), repeat=3)):
+        means = 30 * np.exp(logs)[:, None] * world.multiplier[path]
+        chances = stats.nbinom.pmf(calls, size[path], size[path] / (size[path] + means)).prod(1)
+        weights += (
+            world.time_share[path[0]] * world.transition[path[:-1], path[1:]].prod() * chances
+        )
+    kinds = stats.norm.pdf(logs, 0, np.sqrt([[usual], [usual + further]]))
+    weights *= np.array([1 - UNUSUAL_SHARE, UNUSUAL_SHARE]) @ kinds
+    mean = np.average(logs, weights=weights)
+    sd = np.sqrt(np.average((logs - mean) ** 2, weights=weights))
+
+    design = Design(np.log(30), make_terms(np.ones(3), np.ones(3), 0.5), None)
+    cells = Cells(design, np.array([calls]), np.ones((1, 3)))
+    prior = Normal(np.zeros((1, 3)), np.array([[usual, 1e-8, 1e-8]]))
+    level = LevelPrior(Normal(np.zeros(1), np.full(1, usual)), further)
+    for _ in range(10):
+        measured = cells.measure_terms(prior)
+        correct_level(cells, prior, measured, level, world)
+        cells.measure_rates(world)
+    variance = 1 / (1 / usual + 1 / measured.variance[0, 0])
+    assert variance * measured.mean[0, 0] / measured.variance[0, 0] == pytest.approx(
+        mean, abs=0.2 * sd
+    )
+    # A measurement cannot leave as much doubt as there was before it.
+    assert np.sqrt(variance) == pytest.approx(min(sd, np.sqrt(0.8 * usual)), rel=0.1)
 
 
 @given(st.integers(0, 1000))

@@ -8,7 +8,7 @@ of it. The level is a single number, so its posterior can instead be worked out 
 
 The sum is the hidden chain's forward pass. The doubt about the day's shape enters as further noise
 in each interval. That leaves out its correlation between intervals, so only the *difference* from
-the normal measurements' answer under the same shortcut is used to move the level.
+the normal measurements' answer, by the same shortcut and on the same grid, moves the level.
 """
 
 from typing import NamedTuple
@@ -21,6 +21,7 @@ from qlib.planning._forecast.design import UNUSUAL_SHARE
 from qlib.planning._forecast.states import Environment, count_law, forward, log_chances
 
 _GRID = np.linspace(-4.0, 4.0, 11)[:, None]  # in sds
+_TINY = 1e-12
 _ENTRIES_AT_ONCE = 200_000
 # A day with two readings can leave more doubt than its prior had, which no measurement can express.
 _LEAST_PRECISION = 0.25
@@ -52,18 +53,19 @@ def correct_level(
     settled = _product(prior, measured.mean[:, :1], 1 / measured.variance[:, :1])
     doubt = np.minimum(terms.variance[:, 1:] @ cells.design.terms.basis[:, 1:].T ** 2, MOST_DOUBT)
     shape = Normal(cells.design.log_rate(terms.mean) - prior.mean[:, None], doubt)
-    rough = _product(prior, cells.value - shape.mean, cells.weight / (1 + cells.weight * doubt))
+    values, precisions = cells.value - shape.mean, cells.weight / (1 + cells.weight * doubt)
+    rough = _product(prior, values, precisions)
 
     # Half the points lie around the present reading, and half wherever another might be.
     around = [law.mean + _GRID * np.sqrt(law.variance) for law in (rough, level.usual)]
     levels = np.sort(np.vstack(around), axis=0)
-    logs = level.log_density(levels) + _log_likelihood(cells, shape, levels, world)
-    weights = special.softmax(logs, axis=0) * np.gradient(levels, axis=0)
-    mean = np.average(levels, axis=0, weights=weights)
+    normal = levels * (precisions * values).sum(axis=1) - levels**2 * precisions.sum(axis=1) / 2
+    exact = _log_likelihood(cells, shape, levels, world)
+    before, after = (_moments(levels, logs + level.log_density(levels)) for logs in (normal, exact))
+    moved = after.mean - before.mean
     # The grid may be too coarse to measure a distant reading's width, so it only ever widens.
-    variance = np.average((levels - mean) ** 2, axis=0, weights=weights).clip(min=settled.variance)
+    variance = np.maximum(rough.variance * after.variance / before.variance, settled.variance)
 
-    moved = mean - rough.mean
     least = _LEAST_PRECISION / np.maximum(measured.variance[:, 0], prior.variance)
     noise = 1 / np.maximum(1 / variance - 1 / prior.variance, least)
     error = (settled.mean + moved - prior.mean) * (1 + noise / prior.variance)
@@ -76,6 +78,13 @@ def _product(prior: Normal, values: np.ndarray, precisions: np.ndarray) -> Norma
     """Each day's posterior, given normal measurements (day, measurement)."""
     variance = 1 / (1 / prior.variance + precisions.sum(axis=1))
     return Normal(variance * (prior.mean / prior.variance + (precisions * values).sum(1)), variance)
+
+
+def _moments(levels: np.ndarray, logs: np.ndarray) -> Normal:
+    """The mean and variance of a log density on a sorted grid (point, day), by trapezoids."""
+    weights = special.softmax(logs, axis=0) * np.gradient(levels, axis=0)
+    mean = np.average(levels, axis=0, weights=weights)
+    return Normal(mean, np.average((levels - mean) ** 2, axis=0, weights=weights) + _TINY)
 
 
 def _log_likelihood(
