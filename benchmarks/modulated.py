@@ -1,9 +1,11 @@
 """The modulated model: sweeps, scaling, both cores, and its peers NumPyro and Ciw."""
 
+import itertools
 import subprocess
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import ciw
@@ -83,7 +85,6 @@ def against_numpyro() -> Iterator[Row]:
     # NumPyro is charged for warm-up and sampling alone, and qlib for all of `fit`: reading the log,
     # finding a start, each draw's likelihood, the diagnostics and the checks.
     elapsed = seconds(lambda: modulated.fit(log, **options), repeats=5)
-    unchecked = seconds(lambda: modulated.fit(log, check=False, **options), repeats=5)
     ours = np.concatenate([fit[name] for name in RATES], axis=2)
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "exchange.npz")
@@ -103,7 +104,14 @@ def against_numpyro() -> Iterator[Row]:
     yield Row("… against NumPyro's NUTS, all charged", speeds[0] / speeds[1], "×", at_least=15)
     yield Row("… largest gap between the two means", apart, "Monte Carlo errors", at_most=4)
     yield Row("… NumPyro's peak memory", float(peer["megabytes"]), "MB")
-    yield Row("… what the checks add to `fit`", elapsed / unchecked - 1, "×", at_most=1 / 3)
+
+
+def checks() -> Iterator[Row]:
+    for states, calls in itertools.product((1, 2), (3000, 30_000)):
+        fit = partial(modulated.fit, centre(2, calls), states, seed=1, progress=False, check=False)
+        share = seconds(partial(modulated.check, fit()), repeats=5) / seconds(fit, repeats=5)
+        name = f"What the checks add to a fit of {states} state(s), {calls:,} calls"
+        yield Row(name, share, "×", at_most=1 / 3)
 
 
 def against_ciw() -> Iterator[Row]:
@@ -127,4 +135,4 @@ def against_ciw() -> Iterator[Row]:
     yield Row("… against Ciw", seconds(theirs, repeats=2) / short, "×", at_least=100)
 
 
-GROUPS = [sweeps, million_calls, against_numpyro, against_ciw]
+GROUPS = [sweeps, million_calls, against_numpyro, checks, against_ciw]

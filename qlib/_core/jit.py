@@ -14,12 +14,12 @@ from qlib._core.kernel_cache import cache_for
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def _compiler(**options: Any) -> Callable[[Function], Function]:
+def _compiler(cached: bool = True, **options: Any) -> Callable[[Function], Function]:
     def decorate(function: Function) -> Function:
         # No kernel is passed around as a C function, and that wrapper is slow to compile.
         common = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
         compiled = numba.njit(**common, **options)(function)
-        if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
+        if cached and compiled is not function:  # as it is under NUMBA_DISABLE_JIT
             compiled._cache = cache_for(function)
         return cast(Function, compiled)
 
@@ -34,6 +34,9 @@ inlined = _compiler(inline="always")
 
 leaf = _compiler(_nrt=False)
 """A kernel that allocates nothing, and would spend longer counting references than working."""
+
+inner = _compiler(cached=False, _nrt=False, no_cpython_wrapper=True)
+"""A `leaf` that only kernels may call, never Python. It compiles sooner, and is cached in them."""
 
 
 def in_python(compiled: Function) -> Function:

@@ -25,9 +25,9 @@ KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
 
 # A socket's path may have only about a hundred bytes, of which our own names take some thirty.
 _LONGEST_SOCKET_FOLDER = 60
-# A full garbage collection visits every object of every library that is loaded. Python would make
-# one whenever those had grown by a quarter, which they do again and again as a notebook begins.
-_SELDOM_COLLECT = "__import__('gc').set_threshold(700, 10, 1000)"
+# Importing, compiling and drawing make millions of objects that last, and at its usual pace the
+# garbage collector would visit them again and again.
+_SELDOM_COLLECT = "__import__('gc').set_threshold(20_000, 10, 100)"
 
 
 class _OwnKernel(AsyncKernelManager):

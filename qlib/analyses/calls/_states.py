@@ -3,16 +3,19 @@
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qlib import modulated
+from qlib._core import limits
 from qlib._core.checks import Checks
-from qlib._core.errors import QlibError
+from qlib._core.errors import QlibError, whole
 from qlib._core.fit import Estimate, Fit, with_notes
 from qlib._core.notes import Note
+from qlib._core.tasks import map_tasks
 from qlib._core.words import interval
 from qlib.analyses.calls._contents import Contents
 
@@ -150,8 +153,12 @@ def compare_states(
     fit_with: Callable[..., Fit], counts: int | Sequence[int], contents: Contents
 ) -> States:
     """Fit each of these numbers of states with `fit_with`, choose the best, and check it."""
-    wanted = sorted(set(counts)) if isinstance(counts, Sequence) else [counts]
-    fits = {count: fit_with(count, check=False) for count in dict.fromkeys([1, *wanted])}
+    asked = counts if isinstance(counts, Sequence) else [counts]
+    wanted = sorted({whole("states", count, most=limits.STATES) for count in asked})
+    # The slowest fit comes first, so that the quick ones are left to fill any core that falls idle.
+    order = sorted({1, *wanted}, reverse=True)
+    found = map_tasks(partial(fit_with, check=False), order, label="hidden states")
+    fits = dict(zip(order[::-1], found[::-1], strict=True))
     comparison = modulated.compare([fits[count] for count in wanted])
     count = int(comparison["probability"].idxmax())
     checks = modulated.check(fits[count])
@@ -163,9 +170,9 @@ def compare_states(
 
 def _surges(fit_with: Callable[..., Fit]) -> Fit | None:
     """The two-state fit with a profile, if the log clearly prefers it to the profile alone."""
-    one, two = (fit_with(count, profile=True, check=False) for count in (1, 2))
+    two, one = map_tasks(partial(fit_with, profile=True, check=False), (2, 1), label="surges")
     try:
-        gain = modulated.log_evidence(two).value - modulated.log_evidence(one).value
+        gain = np.diff(modulated.compare([one, two])["log_evidence"]).item()
     except QlibError:  # too few draws to tell
         return None
     return two if gain > _CLEAR_LEAD else None

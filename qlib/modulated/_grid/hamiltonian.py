@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._core.jit import inlined, leaf
+from qlib._core.jit import inlined, inner
 from qlib.modulated._grid.density import Problem, log_density
 from qlib.modulated._grid.segments import Segments
 
@@ -91,7 +91,7 @@ def hamiltonian_step(
     return kept, chance
 
 
-@leaf
+@inner
 def _leap(
     root: np.ndarray, slope: np.ndarray, kick: float, drift: float, p: np.ndarray, x: np.ndarray
 ) -> None:
@@ -111,7 +111,7 @@ def _softplus(x: float) -> float:
     return max(x, 0.0) + math.log1p(math.exp(-abs(x)))
 
 
-@leaf
+@inner
 def _to_logs(x: np.ndarray, first: int, log_knees: np.ndarray, out: np.ndarray) -> None:
     """The position at x, where the generator's entries begin at `first`."""
     for i in range(len(x)):
@@ -120,7 +120,7 @@ def _to_logs(x: np.ndarray, first: int, log_knees: np.ndarray, out: np.ndarray) 
         out[first + entry] = log_knees[entry] + 2 * math.log(_softplus(x[first + entry]))
 
 
-@leaf
+@inner
 def _change_of_variables(x: np.ndarray, first: int, count: int, slope: np.ndarray) -> float:
     """Return the log Jacobian, and make `slope` that of the density of x.
 

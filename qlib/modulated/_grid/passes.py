@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._core.jit import inlined, leaf
+from qlib._core.jit import inlined, inner
 from qlib.modulated._grid.segments import (
     CANDIDATE,
     COUNTS,
@@ -80,7 +80,7 @@ def smooth(segments: Segments, model: Model, width: Width) -> tuple[float, Smoot
     return value + _recursions(segments, model, slopes, out, width), out
 
 
-@leaf
+@inner
 def _log_weights(
     segments: Segments, model: Model, slopes: np.ndarray, out: np.ndarray, width: Width
 ) -> float:
@@ -108,7 +108,7 @@ def _log_weights(
     return taken_off
 
 
-@leaf
+@inner
 def _exponentiate(values: np.ndarray) -> None:
     """exp(x) = exp(x / 1024)^1024 by its series, in place, since `math.exp` does not vectorise."""
     for place in range(len(values)):
@@ -120,7 +120,7 @@ def _exponentiate(values: np.ndarray) -> None:
         values[place] = value
 
 
-@leaf
+@inner
 def _recursions(
     segments: Segments, model: Model, slopes: np.ndarray, out: Smoothed, width: Width
 ) -> float:

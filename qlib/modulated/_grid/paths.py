@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._core.jit import leaf
+from qlib._core.jit import inner
 from qlib.modulated._grid.segments import CANDIDATE, CARRIED, HEADS, OPENING, TIME, Pace, Segments
 from qlib.modulated._grid.vectors import Width, row, total
 
@@ -21,7 +21,7 @@ class Path(NamedTuple):
     spells: np.ndarray
 
 
-@leaf
+@inner
 def draw_path(
     segments: Segments,
     back: np.ndarray,
@@ -64,7 +64,7 @@ def draw_path(
     return count + 1
 
 
-@leaf
+@inner
 def draw_grid(
     segments: Segments,
     spells: np.ndarray,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._core.jit import kernel, leaf
+from qlib._core.jit import inner, kernel
 from qlib.modulated._grid.vectors import put, row
 from qlib.modulated._sampler.filter import ARRIVAL, CLOSE, Events
 
@@ -140,7 +140,7 @@ def cut(totals: RunningTotals, pace: Pace, grid: np.ndarray) -> Segments:
     return Segments(sums, begins, joints, cells, extra)
 
 
-@leaf
+@inner
 def _look_up(totals: RunningTotals, grid: np.ndarray, gaps: np.ndarray, found: np.ndarray) -> None:
     """Fill `gaps` with those in which the grid's times fall, and `found` with their rows.
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._core.jit import inlined, kernel, leaf
+from qlib._core.jit import inlined, inner, kernel
 from qlib._core.tasks import checkpoint
 from qlib.modulated._sampler.filter import (
     ABANDONMENT,
@@ -202,7 +202,7 @@ def _step_of_two(work: np.ndarray, gap: float) -> None:
         work[weights + _LANES + lane] = even * second + odd * (first * up - second * stay)
 
 
-@leaf
+@inner
 def _rescale(weights: np.ndarray, states: int, total: np.ndarray) -> None:
     """Make each lane's weights sum to one, and add the log of their sum to its `total`."""
     for lane in range(_LANES):

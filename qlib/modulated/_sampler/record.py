@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib._core.jit import kernel
+from qlib._core.jit import inner
 from qlib.modulated._sampler.conjugate import Tally
 
 
@@ -24,7 +24,7 @@ def empty_record(sweeps: int, states: int) -> Record:
     return Record(*(np.empty((sweeps, *shape)) for shape in (table, square, table, table, square)))
 
 
-@kernel
+@inner
 def keep(
     record: Record, sweep: int, rates: np.ndarray, generator: np.ndarray, tally: Tally
 ) -> None:
