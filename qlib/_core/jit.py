@@ -17,7 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def _compiler(cached: bool = True, **options: Any) -> Callable[[Function], Function]:
     def decorate(function: Function) -> Function:
         # No kernel is passed around as a C function, and that wrapper is slow to compile.
-        common = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+        common: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
         compiled = numba.njit(**common, **options)(function)
         if cached and compiled is not function:  # as it is under NUMBA_DISABLE_JIT
             compiled._cache = cache_for(function)

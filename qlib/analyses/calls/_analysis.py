@@ -1,7 +1,7 @@
 """`analyse`, which runs whichever parts a log allows."""
 
 import operator
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -220,7 +220,8 @@ def analyse(
     watched = {"hours": hours} if windows is None else {"windows": windows}
     watched["profile"] = state_profile
     # The two parts run side by side, and pandas does not promise that threads can share a table.
-    fit_with = partial(modulated.fit, log.copy(), servers=servers, **watched, **sampling)
+    options = {"servers": servers, **watched, **sampling}
+    fit_with: Callable[..., Fit] = partial(modulated.fit, log.copy(), **options)
 
     def follow_calls() -> States | None:
         counts = states or (_STATES_IN_EXAMPLE if log.attrs.get("example") else _STATES)

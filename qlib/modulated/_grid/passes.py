@@ -152,16 +152,16 @@ def _recursions(
         put(filtered, k, before)
     later = real  # which comes into each step as e(k + 1) b(k + 1)
     for done in range(count):
-        k, after = np.uint64(count - 1 - done), np.uint64(count - done)
+        here, after = np.uint64(count - 1 - done), np.uint64(count - done)
         if joints[after] == CANDIDATE:
             for i in range(len(width)):
-                put(by_step, i, row(by_step, i, width) + later * filtered[k, i])
+                put(by_step, i, row(by_step, i, width) + later * filtered[here, i])
             later = product(later, model.back) + later * extra[after]
         elif joints[after] == OPENING:
             later = real
-        chances, later = later * row(filtered, k, width), later * row(weights, k, width)
-        put(weights, k, chances)
+        chances, later = later * row(filtered, here, width), later * row(weights, here, width)
+        put(weights, here, chances)
         for which in range(HEADS):
-            put(by_state, which, row(by_state, which, width) + chances * sums[k, which])
-        put(time, cells[k], row(time, cells[k], width) + chances * sums[k, TIME])
+            put(by_state, which, row(by_state, which, width) + chances * sums[here, which])
+        put(time, cells[here], row(time, cells[here], width) + chances * sums[here, TIME])
     return value

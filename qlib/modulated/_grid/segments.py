@@ -123,7 +123,7 @@ def cut(totals: RunningTotals, pace: Pace, grid: np.ndarray) -> Segments:
         joint, closing, inside = piece_joints[piece], times[stops[piece]], True
         put(found, points, row(rows, stops[piece], _WHOLE_ROW))
         while inside:
-            inside = point < np.uint64(points) and grid[point] < closing
+            inside = bool(point < np.uint64(points) and grid[point] < closing)
             end, into = np.uint64(points), 0.0
             if inside:
                 end, into, point = point, grid[point] - found[point, TIME], point + np.uint64(1)

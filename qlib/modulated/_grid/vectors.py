@@ -29,12 +29,12 @@ def width_for(states: int) -> Width:
     return (0,) * (states + -states % _ENTRIES_IN_A_REGISTER)
 
 
-def row(table: np.ndarray, index: int, width: Width) -> np.ndarray:
+def row(table: np.ndarray, index: int | np.integer, width: Width) -> np.ndarray:
     """A row of a table, as a vector."""
     return table[index, : len(width)].copy()
 
 
-def put(table: np.ndarray, index: int, vector: np.ndarray) -> None:
+def put(table: np.ndarray, index: int | np.integer, vector: np.ndarray) -> None:
     """Write a vector into a row of a table."""
     table[index] = vector
 
@@ -84,8 +84,14 @@ _RESULTS: dict[Callable[..., Any], Callable[..., Any]] = {
     operator.add: _arithmetic_type,
     operator.mul: _arithmetic_type,
 }
-for _function, _result in _RESULTS.items():
-    type_callable(_function)(lambda _, result=_result: result)
+
+
+def _declare(function: Callable[..., Any]) -> None:
+    type_callable(function)(lambda context: _RESULTS[function])
+
+
+for _function in _RESULTS:
+    _declare(_function)
 
 _INDEX = ir.IntType(32)
 

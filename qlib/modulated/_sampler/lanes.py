@@ -203,7 +203,7 @@ def _step_of_two(work: np.ndarray, gap: float) -> None:
 
 
 @inner
-def _rescale(weights: np.ndarray, states: int, total: np.ndarray) -> None:
+def _rescale(weights: np.ndarray, states: np.int64, total: np.ndarray) -> None:
     """Make each lane's weights sum to one, and add the log of their sum to its `total`."""
     for lane in range(_LANES):
         norm = 0.0
