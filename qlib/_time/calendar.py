@@ -40,12 +40,31 @@ class Calendar:
     @classmethod
     def of(cls, holidays: Any = None, events: Any = None) -> "Calendar":
         """Read the arguments `holidays` and `events` of `qlib.planning.fit`."""
-        if hasattr(holidays, "subdiv"):  # an object of the `holidays` package, which fills lazily
-            holidays = "-".join(filter(None, [holidays.country, holidays.subdiv]))
+        if hasattr(holidays, "subdiv"):
+            return cls._of_package(holidays).with_events(events)
         if isinstance(holidays, str) and re.fullmatch(_PLACE, holidays.strip()):
             _public_holidays(holidays.strip(), 2000)
             return cls(holidays.strip()).with_events(events)
         return cls(None, _named_dates("holidays", holidays, LISTED_HOLIDAY)).with_events(events)
+
+    @classmethod
+    def _of_package(cls, given: Any) -> "Calendar":
+        """From an object of the `holidays` package, which holds only the years asked of it so far.
+
+        Its place stands for every year, and any dates that the user has added are kept beside it.
+        """
+        if not isinstance(country := getattr(given, "country", None), str):
+            raise QlibError(
+                "These holidays are not those of one country or region. Give them as {date: name}, "
+                "for every year of the log and the forecast: dict(holidays.NYSE(years=[...]))."
+            )
+        place = "-".join(filter(None, [country, given.subdiv]))
+        added = {
+            date: name
+            for date, name in given.items()
+            if date.isoformat() not in _public_holidays(place, date.year)
+        }
+        return cls(place, _named_dates("holidays", added, LISTED_HOLIDAY))
 
     def with_events(self, events: Any) -> "Calendar":
         """This calendar with more events, or more dates for those that it has."""

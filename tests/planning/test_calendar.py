@@ -1,5 +1,6 @@
 """Holidays, events, seasons, clock changes, daily totals, and days that have no calls."""
 
+import holidays
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -129,13 +130,23 @@ def test_events_may_be_written_in_many_ways(events):
     assert Calendar.of(None, events).events == {"sale": ["2030-01-07", "2030-01-08"]}
 
 
+def test_a_calendar_of_the_holidays_package_keeps_added_dates_and_other_years():
+    given = holidays.country_holidays("US")
+    given.append({"2030-03-05": "Stocktaking"})
+    days = pd.DatetimeIndex(["2030-03-05", "2030-03-06", "2032-12-25"])
+    assert Calendar.of(given).holidays_on(days).tolist() == ["Stocktaking", "", "Christmas Day"]
+    with pytest.raises(qlib.QlibError, match="not those of one country"):
+        Calendar.of(holidays.financial_holidays("NYSE"))
+    assert Calendar.of(dict(holidays.NYSE(years=[2032]))).marks(pd.DatetimeIndex(["2032-12-24"]))
+
+
 @pytest.mark.parametrize(
-    ("holidays", "message"),
+    ("given", "message"),
     [("XX", "No public holidays"), ("GB-XYZ", "WLS"), (["03/04/2030"], "holidays must be")],
 )
-def test_bad_holidays_name_the_cure(holidays, message):
+def test_bad_holidays_name_the_cure(given, message):
     with pytest.raises(qlib.QlibError, match=message):
-        Calendar.of(holidays)
+        Calendar.of(given)
 
 
 def test_the_report_asks_for_a_profile_and_takes_one():
