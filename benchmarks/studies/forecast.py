@@ -29,17 +29,26 @@ def backtests() -> None:
 
 
 def mornings() -> None:
-    """The US bank from 10:00 on, forecast the night before and after seeing the morning."""
-    log, fit, losses = log_of("us-bank"), backtest_of("us-bank").fit, np.zeros(2)
-    for day in backtest_of("us-bank").origins["day"].unique():
-        today, ten = log[log["arrival"].dt.normalize() == day], day + pd.Timedelta("10h")
-        calls = today.groupby(today["arrival"].dt.floor("30min"))["count"].sum()
-        for index, known in enumerate([fit, planning.update(fit, today, until=ten)]):
-            rest = planning.forecast(known, [day], seed=1)["arrivals"].sel(time=slice(ten, None))
-            seen = calls[rest["time"].to_numpy()].to_numpy()
-            losses[index] += pinball(seen, np.quantile(rest, LEVELS, axis=0)).sum()
-        fit = planning.update(fit, today)
-    print(f"\nSeeing the morning cuts the afternoon's loss by {1 - losses[1] / losses[0]:.1%}.")
+    """The US bank from 10:00 on, forecast the night before and after seeing the morning.
+
+    The last 60 days are taken in three runs, each from a fit to all the days before it.
+    """
+    log, series = log_of("us-bank"), SERIES["us-bank"]
+    date, losses = log["arrival"].dt.normalize(), np.zeros((3, 2))
+    options: dict[str, Any] = {"holidays": series.holidays, "hours": series.hours, "seed": 1}
+    for run, days in enumerate(np.split(date.unique().to_numpy()[-60:], len(losses))):
+        fit = planning.fit(log[date < days[0]], **options, progress=False)
+        for day in pd.DatetimeIndex(days):
+            today, ten = log[date == day], day + pd.Timedelta("10h")
+            calls = today.groupby(today["arrival"].dt.floor("30min"))["count"].sum()
+            for index, known in enumerate([fit, planning.update(fit, today, until=ten)]):
+                rest = planning.forecast(known, [day], seed=1)["arrivals"]
+                rest = rest.sel(time=slice(ten, None))
+                seen = calls[rest["time"].to_numpy()].to_numpy()
+                losses[run, index] += pinball(seen, np.quantile(rest, LEVELS, axis=0)).sum()
+            fit = planning.update(fit, today)
+    whole, *each = (f"{1 - after / before:.1%}" for before, after in [losses.sum(axis=0), *losses])
+    print(f"\nSeeing the morning cuts the later loss by {whole}; by run, {', '.join(each)}.")
 
 
 def seasons(centres: int = 20) -> None:

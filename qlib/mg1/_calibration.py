@@ -108,6 +108,7 @@ TRIALS = {
     "exact_gamma": partial(_exact, "gamma", "unknown", 2),
     "exact_lognormal": partial(_exact, "lognormal", "empty", 2),
     "exact_weibull": partial(_exact, "weibull", "unknown", 1),
+    "exact_loglogistic": partial(_exact, "loglogistic", "empty", 1),
     "exact_opening_queue": partial(_exact, "gamma", "unknown", 4),
     "paths": _paths,
     "paper": partial(_paper, _SCHEME),
