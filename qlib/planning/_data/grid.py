@@ -14,6 +14,7 @@ from qlib._time.units import UNITS
 from qlib._time.windows import Hours, opening_hours
 
 DAY = UNITS["day"].seconds
+WEEKDAYS = 7
 MOST_INTERVALS = 288
 _STRAYS = 0.005  # the share of the calls that default hours leave out, at each end of the day
 _HALF_HOUR = 1800.0

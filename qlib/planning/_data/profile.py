@@ -12,7 +12,7 @@ from qlib._core.errors import QlibError
 from qlib._core.notes import Note
 from qlib.logs import as_log
 from qlib.planning._data.counts import count_calls
-from qlib.planning._data.grid import DAY, Arrivals, Grid, choose_grid, clock_text, dated
+from qlib.planning._data.grid import DAY, WEEKDAYS, Arrivals, Grid, choose_grid, clock_text, dated
 
 HOW_TO_GIVE = (
     'Give a profile that says how a day\'s calls are spread: hours such as "09:00-17:00" for an '
@@ -50,7 +50,7 @@ class Profile(NamedTuple):
         else:
             raise QlibError(f"A bare list does not say when its intervals are. {HOW_TO_GIVE}")
         try:
-            weights = np.broadcast_to(np.asarray(weights, float), (7, grid.intervals))
+            weights = np.broadcast_to(np.asarray(weights, float), (WEEKDAYS, grid.intervals))
         except (TypeError, ValueError):
             weights = np.full((1, 1), np.nan)
         if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any(axis=1).all()):
@@ -103,4 +103,4 @@ def _from_log(source: Any, hours: Any, interval: Any) -> tuple[Grid, np.ndarray]
         days = days if days.sum() >= _DAYS_FOR_OWN_SHAPE else np.ones(len(days), bool)
         return counts.calls[days].sum(axis=0) / np.maximum(counts.exposure[days].sum(axis=0), 1e-9)
 
-    return grid, np.array([mean(counts.days.day_of_week == day) for day in range(7)])
+    return grid, np.array([mean(counts.days.day_of_week == day) for day in range(WEEKDAYS)])

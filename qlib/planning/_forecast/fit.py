@@ -12,23 +12,23 @@ from qlib._inference.chains import run_chains
 from qlib._time.calendar import Calendar
 from qlib._time.clock import Clock
 from qlib.planning._data.calls import kept_calls
-from qlib.planning._data.counts import Counts, count_calls, end_of
-from qlib.planning._data.grid import Arrivals, Grid
-from qlib.planning._data.profile import HOW_TO_GIVE
-from qlib.planning._data.times import Times
-from qlib.planning._forecast.cells import Cells, first_information
-from qlib.planning._forecast.closures import (
+from qlib.planning._data.closures import (
     near_empty,
     screen,
     stop_at,
     usual_counts,
     usual_opening,
 )
+from qlib.planning._data.counts import Counts, count_calls, end_of
+from qlib.planning._data.grid import WEEKDAYS, Arrivals, Grid
+from qlib.planning._data.profile import HOW_TO_GIVE
+from qlib.planning._data.times import Times
+from qlib.planning._forecast.cells import Cells, first_information
 from qlib.planning._forecast.design import SPREADS, WANDERING, make_design, make_terms
 from qlib.planning._forecast.future import draw_normal
 from qlib.planning._forecast.inference import Field
 from qlib.planning._forecast.model import PARTS, Model, day_summaries, level_parts, table
-from qlib.planning._forecast.regressors import WEEKDAYS, Column, Regressors
+from qlib.planning._forecast.regressors import Column, Regressors
 from qlib.planning._forecast.sampling import PositionChain, tuned_samplers
 from qlib.planning._forecast.states import STATES, Environment, state_priors
 

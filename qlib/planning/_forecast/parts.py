@@ -16,10 +16,10 @@ from qlib import plots
 from qlib._core.errors import whole
 from qlib._core.fit import Fit, expect
 from qlib._time.dates import read_dates, wall_clock
+from qlib.planning._data.grid import WEEKDAYS
 from qlib.planning._forecast.design import WANDERING, decay
 from qlib.planning._forecast.forecast import MOST_DAYS_AHEAD, dates_after
 from qlib.planning._forecast.model import PARTS, Model, level_parts
-from qlib.planning._forecast.regressors import WEEKDAYS
 
 BLUE, VERMILION, GREEN, PINK, ORANGE, SKY, GREY = plots.COLOURS
 _COLOURS = {"week": BLUE, "season": GREEN, "month": ORANGE, "holidays": VERMILION, "events": PINK}

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from qlib._time.calendar import LISTED_HOLIDAY, Calendar
+from qlib.planning._data.grid import WEEKDAYS
 
-WEEKDAYS = 7
 YEAR = 365.25
 DAYS_TO_SHOW = {"month": 56, "date": 180, "growth": 330, "season": 330}
 """How long a log must be to show each part. In a shorter one the part only widens the forecast."""

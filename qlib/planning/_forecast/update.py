@@ -14,9 +14,9 @@ from qlib._core.tasks import checkpoint, resolve_seed
 from qlib._time.clock import Clock
 from qlib._time.dates import wall_clock
 from qlib.logs import as_log
+from qlib.planning._data.closures import screen, stop_at
 from qlib.planning._data.counts import MOST_DAYS, Counts, count_on_days, end_of, open_days
 from qlib.planning._data.grid import Arrivals, Grid, dated, is_counts
-from qlib.planning._forecast.closures import screen, stop_at
 from qlib.planning._forecast.design import WANDERING
 from qlib.planning._forecast.model import DaySeen, Model, day_summaries, level_parts, table
 

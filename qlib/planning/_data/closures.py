@@ -8,8 +8,7 @@ from scipy import ndimage
 
 from qlib._core.notes import Note
 from qlib.planning._data.counts import SMALL_DAY, Counts, share_passed
-from qlib.planning._data.grid import Grid
-from qlib.planning._forecast.regressors import WEEKDAYS
+from qlib.planning._data.grid import WEEKDAYS, Grid
 
 # A stretch is closed if it brings under a tenth of the calls expected, and enough were expected.
 _SILENT_SHARE, _ENOUGH_CALLS = 0.1, 15.0
