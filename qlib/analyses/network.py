@@ -123,7 +123,7 @@ class Analysis:
         for name, variable in self.fit.posterior.data_vars.items():
             draws = 1 / variable if name == "service_rate" else variable
             quantiles = draws.quantile([0.5, 0.05, 0.95], ["chain", "draw"], skipna=False)
-            table = quantiles.to_series().unstack("quantile", sort=False).dropna()
+            table = quantiles.to_dataset("quantile").to_dataframe().dropna()
             for place, values in zip(
                 table.index.to_frame().to_dict("records"), table.to_numpy(), strict=True
             ):

@@ -33,7 +33,8 @@ def test_a_five_percent_change_to_a_rate_turns_the_notebook_run_red(tmp_path):
     first.source = FAULT + first.source
     nbformat.write(notebook, tmp_path / "faulty.ipynb")
     shutil.copy(NOTEBOOKS.parent / "conftest.py", tmp_path)
-    options = ["--nbval", "--nbval-current-env", "-o", f"pythonpath={NOTEBOOKS.parent}"]
+    (tmp_path / "pytest.ini").write_text(f'[pytest]\npythonpath = "{NOTEBOOKS.parent.as_posix()}"')
+    options = ["--nbval", "--nbval-current-env"]
     command = [sys.executable, "-m", "pytest", "-q", *options, "faulty.ipynb"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     table = done.stdout.partition("Key figures of faulty.ipynb have moved")[2]

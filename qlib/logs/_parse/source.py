@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import io
+import json
 import lzma
 import os
 import zipfile
@@ -131,6 +132,10 @@ def _from_parquet(file: IO[bytes], name: str) -> Table:
         table = parquet.read_table(file)
         table.validate(full=True)
         frame = table.to_pandas()
+        # Older releases of pyarrow leave behind the attrs, which hold the rows set aside.
+        frame.attrs = frame.attrs or json.loads(
+            (table.schema.metadata or {}).get(b"PANDAS_ATTRS", "{}")
+        )
     return _from_frame(frame, name)
 
 

@@ -230,7 +230,7 @@ def test_a_ward_transfer_is_no_new_patient():
     stays = {"Patient ID": NUMBER, "In": ARRIVAL, "Out": later(ARRIVAL, 5000)}
     text = csv(stays, {"Patient ID": NUMBER, "In": stays["Out"], "Out": later(END, 9000)})
     log = read(text, **choices(text)[0])
-    assert log["end"].equals(later(END, 9000))
+    assert log["end"].tolist() == later(END, 9000).tolist()
     assert set(log["outcome"]) == {"served"}
 
 
