@@ -4,8 +4,6 @@ import ast
 from pathlib import Path
 from typing import Any
 
-import jupytext
-
 from qlib._core.errors import QlibError, one_of
 from qlib._core.files import PathLike, atomic
 
@@ -19,6 +17,8 @@ def folder() -> Path:
 
 def open_report(name: PathLike) -> Any:
     """One of qlib's reports by name, or the user's own by its path."""
+    import jupytext  # slow to import
+
     path = Path(name).expanduser()
     if path.suffix not in (".ipynb", ".py"):
         known = {file.stem: file for file in sorted(folder().glob("reports/*.py"))}

@@ -18,8 +18,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import nbformat
-
 from qlib._core.files import PathLike, write_errors_explained
 
 # A file's name may have 255 bytes, and must hold three parts, a number and an ending.
@@ -120,6 +118,8 @@ def publish(executed: Any, files: Mapping[str, Path], wanted: Path, origin: Orig
         executed: The executed notebook.
         files: The page and the saved results, by the ending that each is to have, such as ".html".
     """
+    import nbformat  # slow to import
+
     folder = wanted.parent
     with write_errors_explained(wanted):
         folder.mkdir(parents=True, exist_ok=True)

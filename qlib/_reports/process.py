@@ -4,54 +4,71 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Mapping
-from contextlib import suppress
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
-
-import nbformat
+from typing import Any, NamedTuple
 
 from qlib._core.errors import QlibError
 from qlib._core.files import write_errors_explained
-from qlib._core.tasks import checkpoint
 
 _SECONDS_TO_STOP = 10
 
 
-def run_notebook(
-    notebook: Any, parameters: Mapping[str, Any], scratch: Path, directory: Path, progress: bool
-) -> Any:
-    """Execute a notebook in `directory` and return it, leaving its page.html in `scratch`."""
-    (scratch / "parameters.json").write_text(json.dumps(parameters, default=_plain), "utf-8")
-    nbformat.write(notebook, scratch / "source.ipynb")
-    # -P keeps a user's file such as `calendar.py` from standing in for a module.
-    command = [sys.executable, "-P", "-m", "qlib._reports.execute", str(scratch)]
-    with (scratch / "log.txt").open("wb") as log:
-        # The child stops its work when this pipe closes, as it does however we end.
-        child = subprocess.Popen(
-            command,
-            cwd=directory,
-            env={**os.environ, "QLIB_VERIFY": "0"},
-            stdin=subprocess.PIPE,
-            stdout=2 if progress else log,
-            stderr=log,
-        )
-        try:
-            # This is slow to import, and here it costs nothing: the child has yet to get going.
-            from qlib._reports.page import render
+class Child(NamedTuple):
+    """A process that is waiting for one notebook, and the folder that we share with it."""
 
-            while child.poll() is None:
-                checkpoint()
-                with suppress(subprocess.TimeoutExpired):
-                    child.wait(0.2)
+    process: "subprocess.Popen[bytes]"
+    scratch: Path
+
+
+@contextmanager
+def started_child(directory: Path, progress: bool) -> Iterator[Child]:
+    """A child that works in `directory`, and gets ready while the caller prepares its job."""
+    with tempfile.TemporaryDirectory(prefix="qlib-", ignore_cleanup_errors=True) as scratch:
+        with Path(scratch, "log.txt").open("wb") as log:
+            process = subprocess.Popen(
+                # -P keeps a user's file such as `calendar.py` from standing in for a module.
+                [sys.executable, "-P", "-m", "qlib._reports.child", scratch],
+                bufsize=0,
+                cwd=directory,
+                env={**os.environ, "QLIB_VERIFY": "0"},
+                # The child stops its work when this pipe closes, as it does however we end.
+                stdin=subprocess.PIPE,
+                stdout=2 if progress else log,
+                stderr=log,
+            )
+        try:
+            yield Child(process, Path(scratch))
         finally:
             with suppress(subprocess.TimeoutExpired):
-                child.communicate(timeout=_SECONDS_TO_STOP)
-            child.kill()
-            child.wait()
+                process.communicate(timeout=_SECONDS_TO_STOP)
+            process.kill()
+            process.wait()
+
+
+def run_notebook(child: Child, notebook: Any, parameters: Mapping[str, Any]) -> Any:
+    """Execute a notebook and return it, leaving its page.html in the child's `scratch`."""
+    import nbformat
+
+    process, scratch = child
+    (scratch / "parameters.json").write_text(json.dumps(parameters, default=_plain), "utf-8")
+    nbformat.write(notebook, scratch / "source.ipynb")
+    assert process.stdin is not None
+    with suppress(OSError):  # a child that has died is explained below
+        process.stdin.write(b"\n")
+    # These are slow to import, and here they cost nothing: we have only to wait.
+    from qlib._core.tasks import checkpoint
+    from qlib._reports.page import render
+
+    while process.poll() is None:
+        checkpoint()
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(0.2)
     if (scratch / "error.txt").exists():
         raise QlibError((scratch / "error.txt").read_text("utf-8"))
-    if child.returncode:
+    if process.returncode:
         last = (scratch / "log.txt").read_text("utf-8", "replace").strip().rpartition("\n")[2]
         raise QlibError(f"The report's process ended early, perhaps for lack of memory. {last}")
     executed = nbformat.read(scratch / "executed.ipynb", 4)

@@ -1,12 +1,11 @@
 """`qlib.report` and `qlib.report_each`: from a file to a page, leaving earlier pages whole.
 
-The notebook runs in another process, which cannot start until this one has. So pandas and the
-reader, which take a second to import, are imported only by the steps that need them.
+The notebook runs in another process, which takes a second to get ready. So that is started first,
+and whatever is slow to import is imported only by the steps that need it.
 """
 
 import itertools
 import os
-import tempfile
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
@@ -14,10 +13,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from qlib._core.errors import QlibError, one_of
 from qlib._core.files import PathLike
-from qlib._core.tasks import map_tasks
 from qlib._reports.notebooks import open_report, parameter_lines
 from qlib._reports.output import Origin, own_page, plain_name, publish, read_record
-from qlib._reports.process import run_notebook
+from qlib._reports.process import Child, run_notebook, started_child
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,7 +31,6 @@ class _Job(NamedTuple):
     page: Path
     directory: Path
     saves: bool
-    progress: bool
     check: bool
     queue: str | None
 
@@ -59,9 +56,10 @@ def report(
             differ from those of the report saved in `output` by more than Monte Carlo error.
     """
     values = dict(parameters or {}) | ({} if data is None else {"data": data})
-    notebook = _named_or_suited(notebook, values.get("data"), values)
-    name = plain_name(notebook, values.get("data"))
-    return _make(_job(notebook, values, Path(output), name, progress, check))
+    with started_child(Path.cwd(), progress) as child:
+        notebook = _named_or_suited(notebook, values.get("data"), values)
+        name = plain_name(notebook, values.get("data"))
+        return _make(_job(notebook, values, Path(output), name, check), child)
 
 
 def report_each(
@@ -84,6 +82,8 @@ def report_each(
     """
     import pandas as pd
 
+    from qlib._core.tasks import map_tasks
+
     rows: list[dict[str, Any]] = []
     jobs: dict[int, _Job] = {}
     taken: set[str] = set()
@@ -102,7 +102,7 @@ def report_each(
             taken.add(name.casefold())
             values = {**(parameters or {}), "data": file}
             values |= {} if queue is None else {"where": {by: queue}}
-            jobs[len(rows)] = _job(chosen, values, Path(output), name, False, check, queue)
+            jobs[len(rows)] = _job(chosen, values, Path(output), name, check, queue)
             rows.append({"data": str(file), "queue": queue})
     results = map_tasks(
         _attempt, list(jobs.values()), label="reports", progress=progress, executor=executor
@@ -144,7 +144,6 @@ def _job(
     values: dict[str, Any],
     output: Path,
     name: str,
-    progress: bool,
     check: bool,
     queue: str | None = None,
 ) -> _Job:
@@ -156,32 +155,31 @@ def _job(
     page = output.expanduser() / f"{name}.html"
     if page.with_suffix(".ipynb").resolve() == Path(notebook).expanduser().resolve():
         raise QlibError(f"The report would overwrite {notebook}. Choose another output folder.")
-    return _Job(source, values, page, Path.cwd(), saves, progress, check, queue)
+    return _Job(source, values, page, Path.cwd(), saves, check, queue)
 
 
 def _attempt(job: _Job) -> dict[str, str]:
     try:
-        return {"page": str(_make(job))}
+        with started_child(job.directory, progress=False) as child:
+            return {"page": str(_make(job, child))}
     except QlibError as error:
         return {"error": str(error)}
 
 
-def _make(job: _Job) -> Path:
+def _make(job: _Job, child: Child) -> Path:
     """Run the job, then publish its report or compare it with the saved one; return the page."""
     wanted, data = job.directory / job.page, job.parameters.get("data")
     data = job.directory / Path(data).expanduser() if isinstance(data, str | os.PathLike) else None
     origin = Origin.of(data, job.queue, wanted.parent)
     if job.check:
         page, saved = _saved_figures(wanted, origin)
-    with tempfile.TemporaryDirectory(prefix="qlib-", ignore_cleanup_errors=True) as name:
-        scratch = Path(name)
-        values = job.parameters | ({"save_to": scratch / "saved"} if job.saves else {})
-        executed = run_notebook(job.notebook, values, scratch, job.directory, job.progress)
-        if not job.check:
-            files = {".html": scratch / "page.html"}
-            for file in sorted(scratch.glob("saved/*")):
-                files[".nc" if file.name == "fit.nc" else f".{file.name}"] = file
-            page = publish(executed, files, wanted, origin)
+    values = job.parameters | ({"save_to": child.scratch / "saved"} if job.saves else {})
+    executed = run_notebook(child, job.notebook, values)
+    if not job.check:
+        files = {".html": child.scratch / "page.html"}
+        for file in sorted(child.scratch.glob("saved/*")):
+            files[".nc" if file.name == "fit.nc" else f".{file.name}"] = file
+        page = publish(executed, files, wanted, origin)
     page = job.page.with_name(page.name)
     if job.check:
         _compare(saved, _figures(executed), page)

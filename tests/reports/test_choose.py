@@ -60,7 +60,7 @@ def test_the_report_that_suits_a_file(saved, frame, parameters, expected):
 
 
 def test_the_choice_reaches_every_way_of_asking(saved, monkeypatch, capsys, tmp_path):
-    monkeypatch.setattr(run, "_make", lambda job: job.page)
+    monkeypatch.setattr(run, "_make", lambda job, child: job.page)
     calls, ends = saved(DAY, "a.csv"), saved(SERVED[["end"]], "b.csv")
     assert qlib.report().name == "calls.html"
     assert qlib.report(data=ends).name == "departures-b.html"

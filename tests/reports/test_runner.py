@@ -123,6 +123,25 @@ def test_a_signal_stops_all_the_work_and_leaves_nothing(folder, how, status):
     assert not (folder / "reports").exists() and list(scratch.iterdir()) == []
 
 
+def test_a_report_refused_as_its_kernel_starts_leaves_nothing(folder):
+    (scratch := folder / "scratch").mkdir()
+    done = subprocess.run(
+        [sys.executable, "-m", "qlib", "report", "tiny.py", "-p", "lable=x"],
+        env={**os.environ, "TMPDIR": str(scratch)},
+        capture_output=True,  # which waits for every process that holds the pipes
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 1 and len(done.stderr.splitlines()) == 1
+    assert list(scratch.iterdir()) == []
+
+
+def test_a_kernel_that_dies_is_explained(folder):
+    (folder / "dies.py").write_text("# %%\nimport os\nos._exit(1)\n")
+    with pytest.raises(qlib.QlibError, match="ended early"):
+        qlib.report("dies.py")
+
+
 def test_a_users_own_set_up_changes_nothing(folder, monkeypatch):
     (profile := folder / "ipython" / "profile_default").mkdir(parents=True)
     (profile / "ipython_kernel_config.py").write_text("c.InlineBackend.figure_formats = ['pdf']")
