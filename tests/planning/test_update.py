@@ -41,6 +41,13 @@ def test_an_update_agrees_with_a_new_fit(counts, fit):
     assert abs(30 * rate.mean() - counts["count"][-8:].sum()) < 4 * 30 * rate.std()
 
 
+def test_updates_learn_no_season_from_a_short_log(fit):
+    days = pd.bdate_range(TODAY, periods=8)
+    falling = np.outer(0.97 ** np.arange(len(days)), 10 * PROFILE)
+    updated = planning.update(fit, counts_of(centre(days, falling)))
+    assert np.allclose(planning.parts(updated, 60)[["season", "month"]], 1)
+
+
 @pytest.mark.parametrize("kind", ["counts", "calls"])
 def test_pieces_repeats_and_saving_change_nothing(counts, fit, kind, tmp_path):
     log = counts if kind == "counts" else planning.simulate(centre(), 6, seed=1)

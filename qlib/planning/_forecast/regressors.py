@@ -42,6 +42,8 @@ class Regressors:
 
     Attributes:
         first, last: The first and last day that was fitted.
+        latest: The last day seen, by the fit or by an update. Parts that the log cannot show start
+            from nothing there, so that an update never learns them from a few days' noise.
         weekdays: Those on which the centre opens, with Monday as 0.
         worked: For each holiday that the log passes over, whether the centre took calls.
         holidays, events: The names that have an effect of their own.
@@ -50,6 +52,7 @@ class Regressors:
     calendar: Calendar
     first: str
     last: str
+    latest: str
     weekdays: list[int]
     worked: dict[str, bool]
     holidays: list[str]
@@ -64,7 +67,7 @@ class Regressors:
         # A weekday that opens only now and then is no part of the working week.
         weekdays = np.flatnonzero(opened > passed * opened.max() / passed.max() / 3).tolist()
         names = sorted(set(calendar.holidays_on(days)) - {""})
-        bare = cls(calendar, first, last, weekdays, {}, names, list(calendar.events))
+        bare = cls(calendar, first, last, last, weekdays, {}, names, list(calendar.events))
         return bare.having_seen(days)
 
     @classmethod
@@ -75,7 +78,7 @@ class Regressors:
         return asdict(self)
 
     def having_seen(self, days: pd.DatetimeIndex) -> "Regressors":
-        """Note which holidays are worked, by the latest of each among these open days' span."""
+        """Note the last of these open days, and whether each holiday among them was last worked."""
         span = pd.date_range(days[0], days[-1])
         span = span[span.day_of_week.isin(self.weekdays)]
         seen = zip(self.calendar.holidays_on(span), span.isin(days), strict=True)
@@ -83,7 +86,8 @@ class Regressors:
         worked = taken.groupby("name")["open"].last().to_dict()
         if LISTED_HOLIDAY in worked:  # unlike holidays share this name, so the majority decides
             worked[LISTED_HOLIDAY] = taken["open"][taken["name"] == LISTED_HOLIDAY].mean() >= 0.5
-        return replace(self, worked={str(name): bool(open_) for name, open_ in worked.items()})
+        worked = {str(name): bool(open_) for name, open_ in worked.items()}
+        return replace(self, latest=str(days[-1].date()), worked=worked)
 
     def closed_on(self, days: pd.DatetimeIndex) -> np.ndarray:
         """Holidays on which the centre shuts. One that the log lacks goes with the majority."""
@@ -128,7 +132,7 @@ class Regressors:
         rank, total = month.cumsum().to_numpy(), month.transform("sum").to_numpy()
         waves = [(wave(k * angle), size) for k, size in _MONTH_WAVES.items() for wave in _WAVES]
         if not self.shows("month"):
-            ahead = span > self.last
+            ahead = span > self.latest
             yield from (Column("month", x * ahead, None, _UNSEEN_MONTH_SD * s) for x, s in waves)
             return
         yield from (Column("month", values, "month_spread", scale) for values, scale in waves)
@@ -144,7 +148,7 @@ class Regressors:
     def _year(self, span: pd.DatetimeIndex) -> Iterator[Column]:
         """Growth and the seasons. Those that the log cannot show start from nothing at its end."""
         years = np.asarray((span - pd.Timestamp(self.last)).days) / YEAR
-        ahead = np.maximum(years, 0)
+        ahead = np.maximum(np.asarray((span - pd.Timestamp(self.latest)).days), 0) / YEAR
         yield Column("level", years if self.shows("growth") else ahead, None, _GROWTH_SD)
         shown = self.shows("season")
         for k in range(1, (_SEASON_WAVES if shown else _BROAD_WAVES) + 1):
