@@ -58,18 +58,21 @@ def run_chains(
     ess: int = 1000,
     first: int = 1000,
     most: int = 16_000,
+    thin: bool = False,
 ) -> Run[AnyChain]:
     """Warm up and run `chains` chains for `draws` draws each.
 
     With `draws=None` each chain makes `first` draws, and they go on until every variable in
     `watch` (by default, all) has this `ess` and a good R-hat, or until each has made `most`.
+    With `thin`, only `first` evenly spaced draws of them are judged and returned, so that runs
+    which needed different lengths can be set side by side.
     """
     count = whole("chains", chains, most=1000)
     length = first if draws is None else whole("draws", draws, most=limits.DRAWS)
     seed = resolve_seed(seed)
     running = [make_chain(rng) for rng in generators(seed, count)]
     kept: Draws = {}
-    made = 0
+    made, wanted = 0, length
     while True:
         task = partial(_extend, steps=length - made, warm_up=made == 0)
         results = map_tasks(task, running, label=label, progress=progress, executor=executor)
@@ -78,12 +81,14 @@ def run_chains(
             new = np.stack([block[name] for _, block in results])
             kept[name] = np.concatenate([kept[name], new], axis=1) if made else new
         made = length
+        places = np.arange(wanted) * made // wanted if thin else slice(None)
+        chosen = {name: values[:, places] for name, values in kept.items()}
         if draws is not None or made >= most:
             break
-        length = min(most, round(made * _growth(kept, watch, ess)))
+        length = min(most, round(made * _growth(chosen, watch, ess)))
         if length == made:
             break
-    return Run(kept, running, seed)
+    return Run(chosen, running, seed)
 
 
 def _growth(draws: Draws, watch: Sequence[str] | None, wanted: int) -> float:

@@ -20,11 +20,12 @@ from qlib.planning._forecast.future import draw_normal
 from qlib.planning._forecast.inference import Field, wander
 from qlib.planning._forecast.model import Model, table
 from qlib.planning._forecast.regressors import Regressors
-from qlib.planning._forecast.sampling import PositionChain, tuned_samplers
+from qlib.planning._forecast.sampling import draw_positions
 from qlib.planning._forecast.states import Environment, modulate, state_priors
 
 _DAYS = pd.bdate_range("2030-01-07", periods=9)  # the last is forecast
 _INTERVALS, _HOURS, _TYPICAL_CALLS, _DRAWS = 4, 0.5, 30.0, 100
+_SAMPLING = {"draws": _DRAWS, "chains": 1, "progress": False, "executor": None}
 _REGRESSORS = Regressors.of(Calendar(), _DAYS[:-1])
 _COLUMNS = _REGRESSORS.columns(_DAYS)
 _TERMS = make_terms(np.ones(_INTERVALS), np.ones(_INTERVALS), _HOURS)
@@ -54,8 +55,8 @@ def _trial(
     cells = Cells(_DESIGN, copies * calls, np.full(calls.shape, float(copies)))
     field = Field(cells, x[:-1], numbers[:-1], states)
     field.settle()
-    samplers = tuned_samplers(field.groups(), field.position, rng)
-    positions = PositionChain(field.priors, samplers, rng).advance(_DRAWS)["position"]
+    groups = field.groups()
+    positions = draw_positions(groups, field.priors, field.position, rng, _SAMPLING)[0]
     field.move_to(positions)
     drawn, levels = field.draw_levels(np.exp(positions[:, : len(SPREADS)]), rng)
     model = Model(_REGRESSORS, _DESIGN, field.position, field.belief(_DAYS[:-1]))
@@ -63,7 +64,7 @@ def _trial(
     ahead = draw_normal(mean, np.diag(variance), _DRAWS, rng)
 
     names = [*SPREADS, *_STATE_NAMES]
-    sampled = np.concatenate([group.entries for group, _ in samplers])
+    sampled = np.concatenate([group.entries for group in groups])
     return {
         "first level": (terms[0, 0], levels[:, 0]),
         "change of level": (terms[-2, 0] - terms[0, 0], levels[:, -1] - levels[:, 0]),

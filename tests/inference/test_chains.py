@@ -38,6 +38,14 @@ def test_chains_run_on_until_they_have_converged():
     assert ess_and_r_hat(draws)[0].min() >= 1000
 
 
+def test_a_thinned_run_grows_until_the_draws_that_it_keeps_have_converged():
+    slow = partial(Autoregression, memory=0.8)
+    draws = run(slow, draws=None, first=500, thin=True).draws["x"]
+    assert draws.shape == (4, 500, 2)
+    assert ess_and_r_hat(draws)[0].min() >= 1000  # 500 in a row would have 2000 / 9
+    assert run(slow, draws=700, first=500, thin=True).draws["x"].shape == (4, 700, 2)
+
+
 def test_chains_that_have_not_mixed_say_so():
     with pytest.warns(qlib.QlibWarning, match="not mixed for x"):
         fit = toy_fit(partial(Autoregression, memory=0.995))

@@ -1,6 +1,5 @@
 """Fitting the week's profile, the calendar, the day levels and the hidden environment together."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,6 @@ import xarray as xr
 
 from qlib._core.fit import Fit, labelled
 from qlib._core.notes import Note
-from qlib._inference.chains import run_chains
 from qlib._time.calendar import Calendar
 from qlib._time.clock import Clock
 from qlib.planning._data.calls import kept_calls
@@ -29,7 +27,7 @@ from qlib.planning._forecast.future import draw_normal
 from qlib.planning._forecast.inference import Field
 from qlib.planning._forecast.model import PARTS, Model, day_summaries, level_parts, table
 from qlib.planning._forecast.regressors import Column, Regressors
-from qlib.planning._forecast.sampling import PositionChain, tuned_samplers
+from qlib.planning._forecast.sampling import draw_positions
 from qlib.planning._forecast.states import STATES, Environment, state_priors
 
 WEEKDAY_NAMES = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
@@ -65,16 +63,8 @@ def estimate(
     field = _field(counts, grid, columns, states)
     field.settle()
     rng = np.random.default_rng([seed, 1])
-    samplers = tuned_samplers(field.groups(), field.position, rng)
-    positions = run_chains(
-        partial(PositionChain, field.priors, samplers),
-        **sampling,
-        seed=seed,
-        label="Fitting the forecast",
-        ess=500,
-        first=500,
-        most=4000,
-    ).draws["position"]
+    groups = field.groups()
+    positions = draw_positions(groups, field.priors, field.position, rng, sampling)
     size, flat = positions.shape[:2], positions.reshape(-1, positions.shape[2])
     field.move_to(flat)
     belief = field.belief(counts.days[: len(counts.days) - progress_of_day["under_way"]])
@@ -83,7 +73,7 @@ def estimate(
     means, levels = _profile_and_levels(field, model, counts, np.exp(flat[:, : len(SPREADS)]), rng)
     rate = np.where(opening, means * clock.seconds / grid.step, np.nan)
     rates = {name: clock.seconds * value for name, value in times.rates(size, rng).items()}
-    sampled = np.concatenate([group.entries for group, _ in samplers])
+    sampled = np.concatenate([group.entries for group in groups])
     days = list(counts.days.strftime("%Y-%m-%d"))
     coords = {"day": days, "interval": grid.labels, "state": list(STATES[:states])}
     posterior = labelled(

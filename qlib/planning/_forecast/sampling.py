@@ -1,13 +1,15 @@
 """Sampling the spreads and the environment, in groups that are independent given the rates."""
 
-import copy
+import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
 
-from qlib._inference.chains import Draws
+from qlib._core.tasks import map_tasks
+from qlib._inference.chains import Draws, run_chains
 from qlib._inference.metropolis import Metropolis
 from qlib.planning._forecast.design import SPREADS
 from qlib.planning._forecast.states import Environment
@@ -16,6 +18,7 @@ _FARTHEST = 7.0  # prior sds, beyond which variances overflow the arithmetic
 _STEP = 1e-4
 _GOOD_PROPOSAL = 0.75  # the importance efficiency from which every draw is worth keeping
 _PAIRS = (("trend", "drift"), ("swell", "day_spread"), ("shape_swell", "wiggle"))
+_LABEL = "Fitting the forecast"
 
 LogLikelihood = Callable[[np.ndarray], np.ndarray]
 
@@ -80,46 +83,61 @@ def pairs_among(entries: np.ndarray) -> list[tuple[int, int]]:
     return [(place[first], place[second]) for first, second in _PAIRS if first in place]
 
 
-def tuned_samplers(
-    groups: list[Group], position: np.ndarray, rng: np.random.Generator
-) -> list[tuple[Group, Metropolis]]:
-    """A sampler for each group. Tuning is dear, so all chains share it."""
-    samplers = []
-    for group in groups:
-        start, scale = group.straightened(position[group.entries]), group.priors[:, 1] / 2
-        sampler = Metropolis(group.log_density, start, rng, scale=scale, block=50)
-        sampler.warm_up()
-        sampler.thin = int(np.clip(np.ceil(_GOOD_PROPOSAL / sampler.efficiency), 1, 4))
-        samplers.append((group, sampler))
-    return samplers
+def draw_positions(
+    groups: list[Group],
+    priors: np.ndarray,
+    start: np.ndarray,
+    rng: np.random.Generator,
+    sampling: dict[str, Any],
+) -> np.ndarray:
+    """Draws (chain, draw, entry). Entries that are in no group follow their `priors`.
+
+    Each group runs only as long as it needs. The one that mixes worst is often the environment,
+    which is also by far the cheapest. `sampling` is for `run_chains`.
+    """
+    tasks = [partial(_tuned, group, start, rng.spawn(1)[0]) for group in groups]
+    samplers = map_tasks(operator.call, tasks, label=_LABEL, progress=sampling["progress"])
+    runs = [
+        run_chains(
+            partial(_GroupChain, group, sampler),
+            **sampling,
+            seed=int(rng.integers(2**63)),
+            label=_LABEL,
+            ess=500,
+            first=500,
+            most=4000,
+            thin=True,
+        ).draws["entries"]
+        for group, sampler in zip(groups, samplers, strict=True)
+    ]
+    mean, sd = priors.T
+    positions = rng.normal(mean, sd, (*runs[0].shape[:2], len(priors)))
+    for group, entries in zip(groups, runs, strict=True):
+        positions[..., group.entries] = entries
+    return positions
 
 
-class PositionChain:
-    """A `Chain` of "position" (steps, entry). Entries that the log cannot show follow the prior."""
+def _tuned(group: Group, position: np.ndarray, rng: np.random.Generator) -> Metropolis:
+    """A sampler for the group. Tuning is dear, so all chains share it."""
+    start, scale = group.straightened(position[group.entries]), group.priors[:, 1] / 2
+    sampler = Metropolis(group.log_density, start, rng, scale=scale, block=50)
+    sampler.warm_up()
+    sampler.thin = int(np.clip(np.ceil(_GOOD_PROPOSAL / sampler.efficiency), 1, 4))
+    return sampler
 
-    def __init__(
-        self,
-        priors: np.ndarray,
-        samplers: list[tuple[Group, Metropolis]],
-        rng: np.random.Generator,
-    ) -> None:
-        self.priors, self.rng = priors, rng
-        self.samplers = [(group, copy.copy(sampler)) for group, sampler in samplers]
-        for (_, sampler), own in zip(self.samplers, rng.spawn(len(samplers)), strict=True):
-            sampler.rng = own
+
+class _GroupChain:
+    """A `Chain` of one group's "entries" (steps, entry)."""
+
+    def __init__(self, group: Group, tuned: Metropolis, rng: np.random.Generator) -> None:
+        self.group, self.sampler = group, tuned.sibling(rng)
 
     def warm_up(self) -> None:
-        """Leave the common start for a draw from the proposal, which is wider than the target."""
-        for _, sampler in self.samplers:
-            sampler.position = sampler.proposal.sample(sampler.rng, 1)[0]
-            sampler.value = float(sampler.log_density(sampler.position[None])[0])
-            sampler.advance(50)
+        self.sampler.advance(50)
 
     def advance(self, steps: int) -> Draws:
-        mean, sd = self.priors.T
-        positions = self.rng.normal(mean, sd, (steps, len(self.priors)))
-        for group, sampler in self.samplers:
-            positions[:, group.entries] = group.restored(sampler.advance(steps)["position"])
-        # The stopping rule must also see these, as R-hat in the tails depends on the scale.
-        world = Environment.at(positions[:, len(SPREADS) :])._asdict()
-        return {"position": positions, "spreads": np.exp(positions[:, : len(SPREADS)]), **world}
+        entries = self.group.restored(self.sampler.advance(steps)["position"])
+        # The stopping rule must also see what is reported, as R-hat in the tails depends on scale.
+        if self.group.entries[0] < len(SPREADS):
+            return {"entries": entries, "spreads": np.exp(entries)}
+        return {"entries": entries, **Environment.at(entries)._asdict()}
