@@ -160,7 +160,7 @@ def test_predictions_average_the_solvers_over_the_draws(fits):
 @pytest.mark.parametrize("states", [2, 3])
 def test_the_default_sampler_agrees_with_the_papers(states):
     log = modulated.simulate((1, 6), 4, 1, 2, [[-0.5, 0.5], [0.5, -0.5]], duration=40, seed=8)
-    options = {"windows": [(0, 15), (20, 40)], "draws": 1500, "chains": 2, "seed": 8}
+    options = {"windows": [(0, 15), (20, 40)], "draws": 5000, "chains": 2, "seed": 8}
     ours, papers = (modulated.fit(log, states, method=m, **options) for m in ("auto", "gibbs"))
     pairs = [(ours[label], papers[label]) for label in ours.summary([*NAMES, "switch_rate"]).index]
     for name in ("log_likelihood", "switches"):

@@ -11,11 +11,12 @@ from scipy import special
 
 from qlib import modulated
 from qlib.modulated._events import read_history, with_marks
-from qlib.modulated._grid import vectors
+from qlib.modulated._grid.chain import Start, Trial
 from qlib.modulated._grid.density import Problem, log_density
 from qlib.modulated._grid.modes import find_modes
-from qlib.modulated._grid.pilot import find_starts
+from qlib.modulated._grid.pilot import _reshaped, find_starts
 from qlib.modulated._grid.segments import Pace, cut, running_totals
+from qlib.modulated._sampler import vectors
 from qlib.modulated._sampler.conjugate import Hyperparameters
 from qlib.modulated._sampler.filter import CLOSE, forward, workspace
 from qlib.modulated._sampler.lanes import Parameters, log_likelihoods
@@ -114,9 +115,10 @@ def test_likelihoods_side_by_side_match_those_one_at_a_time(seed, states):
 
 def test_vectors_in_a_kernel_do_as_they_do_in_numpy():
     def work(table, square, width):
-        mixed = vectors.product(vectors.row(table, 1, width) * 0.5 + 2.0, square)
-        vectors.put(table, 2, mixed * mixed + vectors.row(table, 0, width))
-        return vectors.total(mixed), vectors.largest(mixed)
+        mixed = vectors.product(vectors.row(table, 1, width) * 0.5 + 2.0, square, 0.3)
+        first = vectors.add_product(vectors.row(table, 0, width), mixed, 0.7)
+        vectors.put(table, 2, vectors.add_product(mixed * mixed + first, first, mixed))
+        return vectors.add_product(1.5, vectors.total(mixed), 2.5), vectors.largest(mixed)
 
     rng, width = np.random.default_rng(1), vectors.width_for(9)
     table, square = rng.normal(size=(3, 12)), rng.normal(size=(12, 12))
@@ -132,3 +134,16 @@ def test_a_rival_mode_from_which_chains_join_the_best_is_no_start():
     problem, (best, *_) = find_modes(running_totals(history.events, history.cell), 3, PRIOR, rng)
     astray = best._replace(position=best.position + np.eye(len(best.position))[3] * 0.7)
     assert len(find_starts(problem, [best, astray], None, rng)) == 1
+
+
+@pytest.mark.parametrize("steepening", [1, 4])
+def test_a_trial_gives_the_shape_between_its_spread_and_its_slopes(steepening):
+    """A normal law's slopes are exact, so 200 draws give its covariance with no error at all."""
+    rng = np.random.default_rng(1)
+    truth, root = (np.eye(8) + 0.2 * np.tril(rng.normal(size=(8, 8))) for _ in range(2))
+    covariance, x = truth @ truth.T, rng.normal(size=(200, 8)) @ truth.T
+    knees = np.array([-1.0, 2.0])
+    logs = np.hstack([x[:, :6], knees + 2 * np.log(np.logaddexp(0, x[:, 6:]))])
+    trial = Trial(logs, -(steepening**0.5) * x @ np.linalg.inv(covariance))
+    found = _reshaped(Start(None, root, knees), trial).root
+    np.testing.assert_allclose(found @ found.T, covariance / steepening**0.5, atol=1e-8)

@@ -31,6 +31,13 @@ class Start(NamedTuple):
     log_knees: np.ndarray
 
 
+class Trial(NamedTuple):
+    """A row per sweep: the logs of the rates and of the generator, and `Output.slope`."""
+
+    logs: np.ndarray
+    slopes: np.ndarray
+
+
 def sweeps_per_draw(states: int) -> int:
     """More states mix more slowly, and each draw that is kept costs a pass over the whole log."""
     return min(max(states - 1, 1), 3)
@@ -61,21 +68,26 @@ class GridChain:
 
     def advance(self, steps: int) -> Draws:
         every = sweeps_per_draw(self.problem.states)
-        record, profile, _ = self._run(steps * every)
+        record, profile, *_ = self._run(steps * every)
         record, profile = Record(*(column[::every] for column in record)), profile[::every]
         scale = (profile * self.time).sum(axis=1, keepdims=True) / self.time.sum()
         record.rates[:, ARRIVAL] *= scale
         return in_order(record) | {"profile": profile / scale, "profile_scale": scale[:, 0]}
 
-    def explore(self, sweeps: int) -> np.ndarray:
-        """The logs of the rates and of the generator in each of so many sweeps, as they are."""
-        records = [self._run(_SWEEPS_PER_ROUND).record for _ in range(sweeps // _SWEEPS_PER_ROUND)]
-        return np.log(np.vstack([flattened(part.rates, part.generator) for part in records]))
+    def explore(self, sweeps: int) -> Trial:
+        """Make so many sweeps, and keep each as it is."""
+        parts = [self._run(_SWEEPS_PER_ROUND) for _ in range(sweeps // _SWEEPS_PER_ROUND)]
+        rates = np.vstack([flattened(part.record.rates, part.record.generator) for part in parts])
+        return Trial(np.log(rates), np.vstack([part.slope for part in parts]))
 
     def _run(self, sweeps: int) -> Output:
         checkpoint()
         profile = np.empty((sweeps, len(self.time)))
-        output = Output(empty_record(sweeps, self.problem.states), profile, np.empty(sweeps))
+        record, slope = (
+            empty_record(sweeps, self.problem.states),
+            np.empty((sweeps, len(self.position))),
+        )
+        output = Output(record, profile, np.empty(sweeps), slope)
         self.grid = run_sweeps(
             self.problem, self.tuning, self.position, self.grid, output, self.rng
         )

@@ -12,9 +12,9 @@ import numpy as np
 from qlib._core.jit import kernel
 from qlib.modulated._grid.passes import Model, Smoothed, smooth
 from qlib.modulated._grid.segments import COUNTS, EXPOSURE, TIME, Pace, RunningTotals, Segments
-from qlib.modulated._grid.vectors import Width
 from qlib.modulated._sampler.conjugate import RATE, SHAPE, SWITCH, Hyperparameters
 from qlib.modulated._sampler.filter import ARRIVAL
+from qlib.modulated._sampler.vectors import Width
 
 # Candidate times that change nothing come at the rate Ω - ρ, but at least this share of Ω. The
 # floor keeps the sampler exact for a state that switches faster than the grid was made for.

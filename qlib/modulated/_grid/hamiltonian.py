@@ -51,6 +51,7 @@ def hamiltonian_step(
     segments: Segments,
     tuning: Tuning,
     position: np.ndarray,
+    first_slope: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, float]:
     """One step of Hamiltonian Monte Carlo (Neal, 2011) on `log_density`, in place.
@@ -59,7 +60,8 @@ def hamiltonian_step(
     x += h R p, then p += h Rᵀ slope / 2 again. The end is accepted with probability
     min(1, exp(the gain in log density - the gain in |p|² / 2)).
 
-    Returns the filtered chances at the position that is kept, and that probability.
+    Returns the filtered chances at the position that is kept, and that probability. The slope by x
+    at the start is left in `first_slope`.
     """
     _, log_knees, step_size, steps = tuning
     dimension, first = len(position), 3 * problem.states
@@ -78,6 +80,8 @@ def hamiltonian_step(
         value += _change_of_variables(x, first, len(log_knees), slope)
         if step == 0:
             gain, kept = gain - value, smoothed.filtered
+            for i in range(dimension):
+                first_slope[i] = slope[i]
         kick = size if 0 < step < steps else size / 2
         _leap(tuning.root, slope, kick, size if step < steps else 0.0, momentum, x)
         _to_logs(x, first, log_knees, moved)

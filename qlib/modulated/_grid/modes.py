@@ -22,11 +22,11 @@ from qlib.modulated._grid.segments import (
     cut,
     time_by_cell,
 )
-from qlib.modulated._grid.vectors import width_for
 from qlib.modulated._sampler.conjugate import Hyperparameters
 from qlib.modulated._sampler.filter import ARRIVAL
 from qlib.modulated._sampler.marginal import flattened
 from qlib.modulated._sampler.totals import random_start
+from qlib.modulated._sampler.vectors import width_for
 
 # The grid has this many times for each spell of the most fleeting state, within limits that are
 # set by the number of arrivals. A finer one costs more, and lets the parameters move further.
@@ -81,8 +81,10 @@ def find_modes(
     mean_gap = totals.rows[-1, TIME] / totals.rows[-1, COUNTS + ARRIVAL]
     rivals = [peak for height, peak in peaks if height > best - _RIVAL]
     fastest = max(-model_at(problem, peak).generator.min() for peak in rivals)
-    problem = problem._replace(pace=_pace(totals, _TIMES_PER_SPELL * fastest * mean_gap))
-    return _focused(problem, position), run(partial(_mode, problem), _distinct(problem, rivals))
+    suited = problem._replace(pace=_pace(totals, _TIMES_PER_SPELL * fastest * mean_gap))
+    # On a coarser grid than the search's a peak moves, and the curvature where it was misleads.
+    finer = suited if suited.pace.rate > pace.rate else problem
+    return _focused(suited, position), run(partial(_mode, finer), _distinct(problem, rivals))
 
 
 def _even_segments(problem: Problem) -> Segments:

@@ -19,11 +19,13 @@ from qlib.modulated._grid.segments import (
     TIME,
     Segments,
 )
-from qlib.modulated._grid.vectors import Width, largest, product, put, row, total
 from qlib.modulated._sampler.filter import ARRIVAL
+from qlib.modulated._sampler.vectors import Width, add_product, largest, product, put, row, total
 
 # A state that explains a segment worse than the best by this much is as good as ruled out.
 _LEAST_LOG_WEIGHT = -300.0
+# A recursion is rescaled when its sum leaves this range.
+_SMALL, _LARGE = 1e-40, 1e40
 _TERMS, _SQUARINGS = 8, 10
 _TAYLOR = np.array([1 / math.factorial(n) for n in range(_TERMS)])
 # After a row for each of a segment's sums, the table of slopes has these two.
@@ -71,13 +73,19 @@ class Smoothed(NamedTuple):
 def smooth(segments: Segments, model: Model, width: Width) -> tuple[float, Smoothed]:
     """Sum out the states, and return the log likelihood given the grid."""
     count, size = len(segments.extra), len(width)
-    filtered, weights = np.empty((count, size)), np.empty((count, size))
+    weights, filtered, chances = (
+        np.empty((count, size)),
+        np.empty((count, size)),
+        np.empty((count, size)),
+    )
     by_state, time = np.zeros((HEADS, size)), np.zeros((len(model.profile), size))
-    out = Smoothed(filtered, weights, by_state, time, np.zeros((size, size)))
+    out = Smoothed(filtered, chances, by_state, time, np.zeros((size, size)))
     slopes = np.zeros((_REAL + 1, size))
     value = _log_weights(segments, model, slopes, weights, width)
     _exponentiate(weights.reshape(count * size))
-    return value + _recursions(segments, model, slopes, out, width), out
+    value += _recursions(segments, model, slopes, weights, out, width)
+    _add_up(segments, weights, out, width)
+    return value, out
 
 
 @inner
@@ -101,7 +109,7 @@ def _log_weights(
     for k in range(len(cells)):
         logs = row(slopes, _DEMAND, width) * (sums[k, TIME] * model.profile[np.uint32(cells[k])])
         for which in range(HEADS):
-            logs = logs + row(slopes, which, width) * sums[k, which]
+            logs = add_product(logs, row(slopes, which, width), sums[k, which])
         best = largest(logs)
         put(out, k, logs + -best)
         taken_off += best
@@ -114,7 +122,7 @@ def _exponentiate(values: np.ndarray) -> None:
     for place in range(len(values)):
         x, value = max(values[place], _LEAST_LOG_WEIGHT) / 2**_SQUARINGS, 0.0
         for n in range(_TERMS):
-            value = value * x + _TAYLOR[_TERMS - 1 - n]
+            value = add_product(_TAYLOR[_TERMS - 1 - n], value, x)
         for _ in range(_SQUARINGS):
             value *= value
         values[place] = value
@@ -122,46 +130,83 @@ def _exponentiate(values: np.ndarray) -> None:
 
 @inner
 def _recursions(
-    segments: Segments, model: Model, slopes: np.ndarray, out: Smoothed, width: Width
+    segments: Segments,
+    model: Model,
+    slopes: np.ndarray,
+    weights: np.ndarray,
+    out: Smoothed,
+    width: Width,
 ) -> float:
     """The forward and backward recursions of Baum and Welch; returns the log likelihood.
 
-    With B = `step` + extra I at a candidate time, and the identity at any other joint,
+    With e the `weights`, and B = `step` + extra I at a candidate time and the identity at any other
+    joint,
 
         a(k) = a(k - 1) B diag(e(k)),      b(k - 1) = B diag(e(k)) b(k).
 
-    Whenever a grows small, and at each close, it and e(k) are divided by its sum. Then a(k)[j]
-    b(k)[j] is the chance of state j, which takes the place of e in `out.chances`. At a candidate
-    time, the derivative of the log likelihood by B[i, j] is a(k - 1)[i] e(k)[j] b(k)[j].
+    These go into `out.filtered` and `out.chances`. Whenever a grows small, and at each close, it
+    and e(k) are divided by its sum. The scale of b does not matter.
+
+    Each step of a recursion must wait for the one before it, so the two share a loop, in which the
+    processor works on both at once.
     """
-    sums, _, joints, cells, extra = segments
-    filtered, weights, by_state, time, by_step = out
+    joints, extra = segments.joints, segments.extra
     real, count, value = row(slopes, _REAL, width), len(extra), 0.0
     opening = before = real * (1 / total(real))
+    later = real  # which comes into each step as e(k + 1) b(k + 1)
     for k in range(count):
         if joints[k] == CANDIDATE:
-            before = product(before, model.step) + before * extra[k]
+            before = product(before, model.step, extra[k])
         elif joints[k] == OPENING:
             before = opening
         before = before * row(weights, k, width)
         norm = total(before)
-        if joints[k + 1] == OPENING or not 1e-40 < norm < 1e40:
+        if joints[k + 1] == OPENING or not _SMALL < norm < _LARGE:
             value += math.log(norm)
             before = before * (1 / norm)
             put(weights, k, row(weights, k, width) * (1 / norm))
-        put(filtered, k, before)
-    later = real  # which comes into each step as e(k + 1) b(k + 1)
-    for done in range(count):
-        here, after = np.uint64(count - 1 - done), np.uint64(count - done)
+        put(out.filtered, k, before)
+
+        here, after = np.uint64(count - 1 - k), np.uint64(count - k)
         if joints[after] == CANDIDATE:
-            for i in range(len(width)):
-                put(by_step, i, row(by_step, i, width) + later * filtered[here, i])
-            later = product(later, model.back) + later * extra[after]
+            later = product(later, model.back, extra[after])
         elif joints[after] == OPENING:
             later = real
-        chances, later = later * row(filtered, here, width), later * row(weights, here, width)
-        put(weights, here, chances)
-        for which in range(HEADS):
-            put(by_state, which, row(by_state, which, width) + chances * sums[here, which])
-        put(time, cells[here], row(time, cells[here], width) + chances * sums[here, TIME])
+        norm = total(later)
+        if not _SMALL < norm < _LARGE:
+            later = later * (1 / norm)
+        put(out.chances, here, later)
+        later = later * row(weights, here, width)
     return value
+
+
+@inner
+def _add_up(segments: Segments, weights: np.ndarray, out: Smoothed, width: Width) -> None:
+    """Finish `out`, given the a and b of `_recursions`.
+
+    Once b(k) is scaled so that a(k) b(k) = 1, the chance of state j is a(k)[j] b(k)[j]. At a
+    candidate time, the derivative of the log likelihood by B[i, j] is a(k - 1)[i] e(k)[j] b(k)[j].
+    """
+    sums, _, joints, cells, _ = segments
+    filtered, chances, by_state, time, by_step = out
+    # One name for each of a segment's sums keeps their totals in registers, and out of memory.
+    arrivals = services = abandonments = spent = serving = waiting = row(by_state, 0, width)
+    for k in range(len(cells)):
+        later = row(chances, k, width)
+        both = later * row(filtered, k, width)
+        scale = 1 / total(both)
+        chance = both * scale
+        put(chances, k, chance)
+        if joints[k] == CANDIDATE:
+            later, earlier = later * row(weights, k, width) * scale, np.uint64(k - 1)
+            for i in range(len(width)):
+                put(by_step, i, add_product(row(by_step, i, width), later, filtered[earlier, i]))
+        arrivals = add_product(arrivals, chance, sums[k, COUNTS])
+        services = add_product(services, chance, sums[k, COUNTS + 1])
+        abandonments = add_product(abandonments, chance, sums[k, COUNTS + 2])
+        spent = add_product(spent, chance, sums[k, TIME])
+        serving = add_product(serving, chance, sums[k, TIME + 1])
+        waiting = add_product(waiting, chance, sums[k, TIME + 2])
+        put(time, cells[k], add_product(row(time, cells[k], width), chance, sums[k, TIME]))
+    for which, found in enumerate((arrivals, services, abandonments, spent, serving, waiting)):
+        put(by_state, which, found)

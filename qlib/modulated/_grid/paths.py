@@ -6,7 +6,7 @@ import numpy as np
 
 from qlib._core.jit import inner
 from qlib.modulated._grid.segments import CANDIDATE, CARRIED, HEADS, OPENING, TIME, Pace, Segments
-from qlib.modulated._grid.vectors import Width, row, total
+from qlib.modulated._sampler.vectors import Width, row, total
 
 
 class Path(NamedTuple):

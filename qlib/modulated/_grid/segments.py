@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qlib._core.jit import inner, kernel
-from qlib.modulated._grid.vectors import put, row
 from qlib.modulated._sampler.filter import ARRIVAL, CLOSE, Events
+from qlib.modulated._sampler.vectors import put, row
 
 COUNTS, EXPOSURE, HEADS = 0, 3, 6
 """Where columns start: three counts of events, three exposures, and two head counts."""

@@ -17,11 +17,12 @@ from qlib.modulated._sampler.record import Record, keep
 
 
 class Output(NamedTuple):
-    """A row per sweep: the `record`, the profile, and the chance of accepting the first step."""
+    """A row per sweep: the `record`, the profile, and step 1's chance of acceptance and slope."""
 
     record: Record
     profile: np.ndarray
     acceptance: np.ndarray
+    slope: np.ndarray
 
 
 @kernel
@@ -37,7 +38,7 @@ def run_sweeps(
     for sweep in range(len(output.acceptance)):
         segments = cut(problem.totals, problem.pace, grid)
         filtered, output.acceptance[sweep] = hamiltonian_step(
-            problem, segments, tuning, position, rng
+            problem, segments, tuning, position, output.slope[sweep], rng
         )
         model = model_at(problem, position)
         path = _path(problem, segments, model, filtered, rng)

@@ -17,6 +17,7 @@ from qlib.modulated._sampler.filter import (
     forward,
     workspace,
 )
+from qlib.modulated._sampler.vectors import add_product
 
 _LANES = 64
 # A series for exp(x) stops at a term this small, and a gap is cut to keep x below `_LONGEST`.
@@ -125,10 +126,13 @@ def _forward_in_lanes(
         for j in range(states):
             own, diagonal = j * _LANES, (j * states + j) * _LANES
             for lane in range(_LANES):
-                work[matrix + diagonal + lane] = generator[diagonal + lane] - (
-                    profile[heights + np.uint64(lane)] * offsets[ARRIVAL * table + own + lane]
-                    + busy * offsets[SERVICE * table + own + lane]
-                    + queue * offsets[ABANDONMENT * table + own + lane]
+                height, entry = profile[heights + np.uint64(lane)], own + lane
+                rate = add_product(
+                    generator[diagonal + lane], -height, offsets[ARRIVAL * table + entry]
+                )
+                rate = add_product(rate, -busy, offsets[SERVICE * table + entry])
+                work[matrix + diagonal + lane] = add_product(
+                    rate, -queue, offsets[ABANDONMENT * table + entry]
                 )
         reach = (by_cell[cell[event]] + busy * per_service + queue * per_wait) * gaps[event]
         pieces = int(reach / _LONGEST) + 1
@@ -178,9 +182,9 @@ def _step(work: np.ndarray, states: int, gap: float, reach: float) -> None:
                 flow = work[term + lane] * work[matrix + j * _LANES + lane]
                 for i in range(1, states):
                     entry = (i * states + j) * _LANES + lane
-                    flow += work[term + i * _LANES + lane] * work[matrix + entry]
+                    flow = add_product(flow, work[term + i * _LANES + lane], work[matrix + entry])
                 own = j * _LANES + lane
-                work[following + own] = work[weights + own] + length * flow
+                work[following + own] = add_product(work[weights + own], length, flow)
             for j in range(states):
                 work[term + j * _LANES + lane] = work[following + j * _LANES + lane]
     for entry in range(states * _LANES):
@@ -196,7 +200,8 @@ def _step_of_two(work: np.ndarray, gap: float) -> None:
         down = gap * work[matrix + 2 * _LANES + lane]
         square, even, odd = stay * stay + up * down, 0.0, 0.0
         for n in range(_TERMS_FOR_TWO - 2, -1, -2):
-            even, odd = even * square + _TAYLOR[n], odd * square + _TAYLOR[n + 1]
+            even = add_product(_TAYLOR[n], even, square)
+            odd = add_product(_TAYLOR[n + 1], odd, square)
         first, second = work[weights + lane], work[weights + _LANES + lane]
         work[weights + lane] = even * first + odd * (first * stay + second * down)
         work[weights + _LANES + lane] = even * second + odd * (first * up - second * stay)

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 Width = tuple[int, ...]
@@ -39,9 +40,14 @@ def put(table: np.ndarray, index: int | np.integer, vector: np.ndarray) -> None:
     table[index] = vector
 
 
-def product(vector: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """A row vector times a square table."""
-    return vector @ table
+def add_product(start: Any, left: Any, right: Any) -> Any:
+    """start + left right, in one instruction if the processor has one. Also for three floats."""
+    return start + left * right
+
+
+def product(vector: np.ndarray, table: np.ndarray, extra: float) -> np.ndarray:
+    """A row vector times a square table that has `extra` added to its diagonal."""
+    return vector @ table + vector * extra
 
 
 def total(vector: np.ndarray) -> float:
@@ -74,11 +80,16 @@ def _arithmetic_type(left: Any, right: Any) -> Any:
     return left if isinstance(left, _Vector) and right in (left, types.float64) else None
 
 
+def _add_product_type(start: Any, left: Any, right: Any) -> Any:
+    return start if start == left and right in (left, types.float64) else None
+
+
 # The type of each function's result, given those of its arguments; None refuses them.
 _RESULTS: dict[Callable[..., Any], Callable[..., Any]] = {
     row: lambda table, index, width: _Vector(len(width)) if _is_table(table) else None,
     put: lambda table, index, vector: types.none if _is_table(table) else None,
-    product: lambda vector, table: vector if _is_table(table) else None,
+    add_product: _add_product_type,
+    product: lambda vector, table, extra: vector if _is_table(table) else None,
     total: lambda vector: types.float64,
     largest: lambda vector: types.float64,
     operator.add: _arithmetic_type,
@@ -117,6 +128,20 @@ def _repeated(builder: Any, number: Any, kind: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, kind.count)(None))
 
 
+def _fused(builder: Any, start: Any, left: Any, right: Any) -> Any:
+    """`add_product`. Unlike fastmath, this leaves the compiler no choice of which sums to fuse."""
+    kind = left.type
+    if right.type != kind:
+        right = _repeated(builder, right, kind)
+    name = (
+        f"llvm.fmuladd.v{kind.count}f64" if isinstance(kind, ir.VectorType) else "llvm.fmuladd.f64"
+    )
+    function = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(kind, [kind] * 3), name
+    )
+    return builder.call(function, [left, right, start])
+
+
 def _in_pairs(combine: Callable[[Any, Any], Any], values: list[Any]) -> Any:
     """Combine values as a tree, whose branches the processor can work on at once."""
     if len(values) == 1:
@@ -139,15 +164,24 @@ def _put(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return context.get_dummy_value()
 
 
-@lower_builtin(product, _Vector, types.Array)
+@lower_builtin(add_product, types.Any, types.Any, types.Any)
+def _add_product(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return _fused(builder, *arguments)
+
+
+@lower_builtin(product, _Vector, types.Array, types.Float)
 def _product(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    vector, table = arguments
+    vector, table, extra = arguments
     address = _rows(context, builder, signature.args[1], table, vector.type)
-    terms = []
+    # The rows go by turns into two sums, which the processor can work on at once.
+    sums = [builder.fmul(vector, _repeated(builder, extra, vector.type))]
     for i, entry in enumerate(_entries(builder, vector)):
         factors = builder.load(address(_INDEX(i)), align=8)
-        terms.append(builder.fmul(_repeated(builder, entry, vector.type), factors))
-    return _in_pairs(builder.fadd, terms)
+        if i == 1:
+            sums.append(builder.fmul(factors, _repeated(builder, entry, vector.type)))
+        else:
+            sums[i % 2] = _fused(builder, sums[i % 2], factors, entry)
+    return _in_pairs(builder.fadd, sums)
 
 
 @lower_builtin(total, _Vector)
