@@ -24,6 +24,7 @@ RELEASE = "079cd5d"
 def report(checkout: Path, data: Path, scratch: Path) -> tuple[float, float]:
     """The seconds and peak megabytes of a report, with the kernels that `scratch` has so far."""
     environment = {**os.environ, "PYTHONPATH": str(checkout), "NUMBA_CACHE_DIR": str(scratch)}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     command = [sys.executable, "-m", "qlib", "report", "calls", "--data", data, "--output", scratch]
     began = time.perf_counter()
     child = subprocess.Popen(command, cwd=checkout, env=environment, stdout=subprocess.DEVNULL)

@@ -8,6 +8,8 @@ from scipy import stats
 import qlib
 from qlib import planning
 from qlib.planning import Costs, Target
+from qlib.planning._staffing.brief import Brief
+from qlib.planning._staffing.staff import total_agents
 from tests.planning.centres import DAYS, HOURS, PROFILE, centre, quick_fit
 
 TARGETS = [Target(0.8, "20s"), Target(abandonment=0.05), Target(mean_wait="15s")]
@@ -152,3 +154,13 @@ def test_plans_for_90_percent_come_true_about_that_often():
 def test_bad_requests_name_the_cure(day, make, message):
     with pytest.raises(qlib.QlibError, match=message):
         make(day)
+
+
+@pytest.mark.parametrize("per", ["interval", "day"])
+def test_probabilities_that_share_callers_get_the_agents_of_separate_plans(day, per):
+    target, wanted = Target(0.8, "20s", per=per), [0.95, 0.6]
+    options = {"shrinkage": 0.2, "max_occupancy": 0.9, "backlog": 5, "method": "auto", "runs": 200}
+    plans = [planning.staff(day, target, probability=p, seed=1, **options) for p in wanted]
+    totals = total_agents(day, Brief.of(day, target, probability=0.9, **options), wanted, seed=1)
+    assert list(totals) == [plan["agents"].sum() for plan in plans]
+    assert totals[0] > totals[1]

@@ -17,7 +17,8 @@ from qlib._time.dates import read_dates
 from qlib.analyses.calls._goal import Goal
 from qlib.analyses.calls._plan_errors import plan_errors
 from qlib.analyses.calls._plan_tables import Tables, hours_text
-from qlib.planning._staffing.brief import STEADY_DRAWS, can_judge
+from qlib.planning._staffing.brief import STEADY_DRAWS, Brief, can_judge
+from qlib.planning._staffing.staff import total_agents
 
 _MOST_RUNS = 500
 _PROBABILITIES = (0.8, 0.9, 0.95, 0.98)
@@ -244,7 +245,7 @@ def staff_forecast(
     if plan["agents"].any() and plan.attrs["runs"]:
         schedules = _beside_calculators(forecast, plan, goal, seed)
     if plan["agents"].any() and goal.costs is None:
-        certainty = _price_of_certainty(forecast, plan, goal, options)
+        certainty = _price_of_certainty(forecast, plan, goal, seed)
     return Staffing(goal, forecast, plan, roster, review, schedules, certainty)
 
 
@@ -273,12 +274,12 @@ def _beside_calculators(
 
 
 def _price_of_certainty(
-    forecast: xr.Dataset, plan: pd.DataFrame, goal: Goal, options: dict[str, Any]
+    forecast: xr.Dataset, plan: pd.DataFrame, goal: Goal, seed: int | None
 ) -> pd.Series:
-    agents = {goal.probability: plan.get("need", plan["agents"]).sum()}
+    options = {**goal.staffing, "backlog": goal.backlog, "method": plan.attrs["method"]}
+    brief = Brief.of(forecast, goal.target, **options, runs=None)
     draws = plan.attrs["runs"] or min(forecast.sizes["draw"], STEADY_DRAWS)
-    for probability in _PROBABILITIES:
-        if probability not in agents and can_judge(probability, draws):
-            changed = {**options, "probability": probability, "method": plan.attrs["method"]}
-            agents[probability] = planning.staff(forecast, goal.target, **changed)["agents"].sum()
+    others = [p for p in _PROBABILITIES if p != goal.probability and can_judge(p, draws)]
+    agents = dict(zip(others, total_agents(forecast, brief, others, seed), strict=True))
+    agents[goal.probability] = plan.get("need", plan["agents"]).sum()
     return pd.Series(agents).sort_index() * plan.attrs["interval_seconds"] / 3600

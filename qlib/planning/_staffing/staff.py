@@ -1,5 +1,7 @@
 """From a forecast to the agents needed in each interval."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -73,15 +75,33 @@ def staff(
     return join_plans(tables, brief)
 
 
-def plan_part(part: Part, trial: Trial) -> pd.DataFrame:
-    """The rows of `staff` for one part of a forecast."""
+def total_agents(
+    forecast: xr.Dataset, brief: Brief, probabilities: list[float], seed: int | None
+) -> np.ndarray:
+    """The sum of `staff`'s agents at each probability, with the callers drawn only once."""
+    rngs = generators(seed, stretches(forecast)[-1] + 1)
+
+    def totals(part: Part) -> list[int]:
+        trial = part.trial(rngs)
+        asked = [replace(part, brief=replace(brief, probability=p)) for p in probabilities]
+        return [round_up(_need(each, trial)).sum() for each in asked]
+
+    return np.sum(map_tasks(totals, split_parts(forecast, brief), label="Planning"), axis=0)
+
+
+def _need(part: Part, trial: Trial) -> np.ndarray:
     brief, need = part.brief, first_guess(part)
     if brief.per != "interval":
         need = Search(part, trial, need).free()
     elif brief.runs:
         need = Search(part, trial, need).uncapped
     # The cap stays fractional here, so that the head count is rounded once only.
-    need = np.maximum(need, part.load / (brief.max_occupancy or np.inf))
+    return np.maximum(need, part.load / (brief.max_occupancy or np.inf))
+
+
+def plan_part(part: Part, trial: Trial) -> pd.DataFrame:
+    """The rows of `staff` for one part of a forecast."""
+    brief, need = part.brief, _need(part, trial)
     agents = round_up(need)
     if brief.runs or brief.per != "interval":
         outcome = outcome_of(part, trial.run(agents, brief.limits.within), agents)
