@@ -121,7 +121,9 @@ def _log_mixture(distances: np.ndarray, log_heights: np.ndarray, dimension: int)
     square root. Each term is taken relative to the nearest component's, so the sum cannot vanish.
     """
     freedom, whole_power = _SPARE_FREEDOM + dimension, dimension + _SPARE_FREEDOM // 2
-    count, top = distances.shape[1], log_heights.max()
+    count, top = distances.shape[1], -np.inf
+    for height in log_heights:  # an array's `max` takes longer to compile than all the rest
+        top = max(top, height)
     nearest, total = distances[0].copy(), np.zeros(count)
     for row in distances:
         for n in range(count):
