@@ -48,15 +48,16 @@ def log_of(name: str) -> pd.DataFrame:
 
 
 @cache
-def backtest_of(name: str) -> planning.Backtest:
+def backtest_of(name: str, held: int) -> planning.Backtest:
     series = SERIES[name]
     options = {key: getattr(series, key) for key in ("hours", "holidays", "horizon", "window")}
-    return planning.backtest(log_of(name), series.held, **options, seed=1, progress=False)
+    return planning.backtest(log_of(name), held, **options, seed=1, progress=False)
 
 
 def over_prophet(name: str) -> float:
     """qlib's pinball loss by interval over Prophet's, from the same origins."""
-    series, arrivals, trial = SERIES[name], Arrivals(log_of(name)), backtest_of(name)
+    series, arrivals = SERIES[name], Arrivals(log_of(name))
+    trial = backtest_of(name, series.held)
     grid = choose_grid(arrivals, series.hours, None)
     counts = count_calls(arrivals, grid)
     # Prophet knows no closed hours, so it is shown, and scored on, only the open ones.

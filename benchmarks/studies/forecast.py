@@ -12,20 +12,24 @@ from benchmarks.forecast import SERIES, backtest_of, log_of
 from qlib import planning
 from qlib.planning._checks.rolling import LEVELS, pinball
 
+# A score hangs much on which days are held, so the short series are also tested from earlier on.
+_LONGER = [("us-bank", 70), ("bank", 22)]
+
 
 def backtests() -> None:
     """Rolling backtests on the public series."""
-    print("| Series | Days ahead | Intervals: score | Cover | Daily totals: score | Cover | Bias |")
-    print("|---" * 7 + "|")
-    for name, series in SERIES.items():
-        later = range(2, series.horizon + 1)
+    print("| Series | Held | Ahead | Intervals: score | Cover | Totals: score | Cover | Bias |")
+    print("|---" * 8 + "|")
+    for name, held in [(name, series.held) for name, series in SERIES.items()] + _LONGER:
+        later, trial = range(2, SERIES[name].horizon + 1), backtest_of(name, held)
         for label, horizons in (("1", [1]), ("2" if len(later) == 1 else f"2-{later[-1]}", later)):
-            scores = backtest_of(name).summary(list(horizons)).xs("qlib", level="forecaster")
+            scores = trial.summary(list(horizons)).xs("qlib", level="forecaster")
             cells = [
                 f"{scores['relative_loss'][scale]:.3f} | {scores['coverage'][scale]:.1%}"
                 for scale in ("interval", "day")
             ]
-            print(f"| {name} | {label} | {' | '.join(cells)} | {scores['bias']['day']:+.1%} |")
+            bias = f"{scores['bias']['day']:+.1%}"
+            print(f"| {name} | {held} | {label} | {' | '.join(cells)} | {bias} |")
 
 
 def mornings() -> None:
@@ -69,6 +73,24 @@ def seasons(centres: int = 20) -> None:
     )
 
 
+def convergence(each: int = 100) -> None:
+    """How many default fits converge, on stretches of the public series from 4 to 400 days long."""
+    rng, converged = np.random.default_rng(1), []
+    for name, series in SERIES.items():
+        log = log_of(name)
+        day, dates = pd.factorize(log["arrival"].dt.normalize(), sort=True)
+        for seed in range(each):
+            length = round(4 * (min(len(dates), 400) / 4) ** rng.random())
+            first = rng.integers(len(dates) - length + 1)
+            stretch = log[(day >= first) & (day < first + length)]
+            options: dict[str, Any] = {"seed": seed, "check": False, "progress": False}
+            fit = planning.fit(stretch, holidays=series.holidays, **options)
+            converged.append(all(note.code != "not_converged" for note in fit.notes))
+    print(
+        f"\nOf {len(converged)} fits to stretches of the public series, {sum(converged)} converged."
+    )
+
+
 def false_alarms(centres: int = 15) -> None:
     """How often a default fit to a simulated centre gets a misfit, or fails to converge."""
     misfits = unconverged = 0
@@ -93,6 +115,6 @@ def false_alarms(centres: int = 15) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", qlib.QlibWarning)
-    for study in (backtests, mornings, seasons, false_alarms):
+    for study in (backtests, mornings, seasons, convergence, false_alarms):
         if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
             study()

@@ -93,7 +93,8 @@ def draw_positions(
     """Draws (chain, draw, entry). Entries that are in no group follow their `priors`.
 
     Each group runs only as long as it needs. The one that mixes worst is often the environment,
-    which is also by far the cheapest. `sampling` is for `run_chains`.
+    which is also by far the cheapest. Now and then a chain lingers in a corner that tuning missed,
+    and its group then runs many times longer. `sampling` is for `run_chains`.
     """
     tasks = [partial(_tuned, group, start, rng.spawn(1)[0]) for group in groups]
     samplers = map_tasks(operator.call, tasks, label=_LABEL, progress=sampling["progress"])
@@ -105,7 +106,6 @@ def draw_positions(
             label=_LABEL,
             ess=500,
             first=500,
-            most=4000,
             thin=True,
         ).draws["entries"]
         for group, sampler in zip(groups, samplers, strict=True)
