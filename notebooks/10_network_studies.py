@@ -238,7 +238,7 @@ log = network.simulate(
     runs=shifts,
     seed=log_seed,
 )
-fit = network.fit(log.tasks, hospital, windows=(0, 8), draws=2000, chains=1, seed=seed)
+fit = network.fit(log.tasks, hospital, windows=(0, 8), draws=3000, chains=1, seed=seed)
 
 # %% tags=["nbval-ignore-output"]
 rate = fit["service_rate"].sel(station=2)
