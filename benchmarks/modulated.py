@@ -3,6 +3,7 @@
 import itertools
 import subprocess
 import tempfile
+import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -14,7 +15,7 @@ import pandas as pd
 from scipy.linalg import expm
 
 from benchmarks.measure import Row, peak_megabytes, seconds
-from qlib import modulated
+from qlib import Fit, modulated
 from qlib._core.diagnostics import ess_and_r_hat, mean_error
 from qlib.modulated._events import events_of, read_history
 from qlib.modulated._prior import RATES, Prior, complete, hyperparameters
@@ -77,31 +78,41 @@ def million_calls() -> Iterator[Row]:
     yield Row("Peak memory for a million calls", peak_megabytes(), "MB", at_most=1000)
 
 
-def against_numpyro() -> Iterator[Row]:
-    log = centre(2, 3000)
-    options = {"chains": 2, "draws": 1000, "seed": 1, "progress": False, "executor": None}
-    fit = modulated.fit(log, **options)
+def by_numpyro(fit: Fit) -> dict[str, np.ndarray]:
+    """NumPyro's draws, seconds and megabytes, for the events and the prior of a fit."""
     prior = hyperparameters(Prior(**fit.info["prior"]))
-    # NumPyro is charged for warm-up and sampling alone, and qlib for all of `fit`: reading the log,
-    # finding a start, each draw's likelihood, the diagnostics and the checks.
-    elapsed = seconds(lambda: modulated.fit(log, **options), repeats=5)
-    ours = np.concatenate([fit[name] for name in RATES], axis=2)
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "exchange.npz")
         np.savez(file, gammas=prior.gammas, **events_of(fit.data)._asdict())
         script = ROOT / "benchmarks/peers/numpyro_nuts.py"
         subprocess.run([ROOT / ".peers/numpyro/bin/python", script, file], check=True)
-        peer = dict(np.load(file))
-    theirs = peer["draws"]
-    speeds = [
-        ess_and_r_hat(d)[0].min() / t for d, t in ((ours, elapsed), (theirs, peer["seconds"]))
-    ]
+        return dict(np.load(file))
+
+
+def against_numpyro() -> Iterator[Row]:
+    """NumPyro is charged for warm-up and sampling alone, and qlib for all of `fit`.
+
+    That includes reading the log, finding a start, each draw's likelihood, the diagnostics and the
+    checks. Both the machine's speed and a seed's ESS vary, so the sides take five turns each.
+    """
+    fit_with = partial(modulated.fit, centre(2, 3000), chains=2, draws=1000, progress=False)
+    fit_with(seed=0)
+    speeds = []
+    for seeds in np.arange(50).reshape(5, -1):
+        began = time.perf_counter()
+        fits = [fit_with(seed=int(seed)) for seed in seeds]
+        elapsed, peer = time.perf_counter() - began, by_numpyro(fits[0])
+        draws = [np.concatenate([fit[name] for name in RATES], axis=2) for fit in fits]
+        ours, theirs = draws[0], peer["draws"]
+        *our_ess, their_ess = (ess_and_r_hat(d)[0].min() for d in (*draws, theirs))
+        speeds.append((sum(our_ess) / elapsed, their_ess / peer["seconds"]))
+    speed, ratio = np.median([(own, own / other) for own, other in speeds], axis=0)
     apart = max(
         abs(a.mean() - b.mean()) / np.hypot(mean_error(a), mean_error(b))
         for a, b in zip(ours.transpose(2, 0, 1), theirs.transpose(2, 0, 1), strict=True)
     )
-    yield Row("Worst-parameter ESS, 2 states, 3,000 calls", speeds[0], "a second")
-    yield Row("… against NumPyro's NUTS, all charged", speeds[0] / speeds[1], "×", at_least=15)
+    yield Row("Worst-parameter ESS, 2 states, 3,000 calls", speed, "a second")
+    yield Row("… against NumPyro's NUTS, all charged", ratio, "×", at_least=15)
     yield Row("… largest gap between the two means", apart, "Monte Carlo errors", at_most=4)
     yield Row("… NumPyro's peak memory", float(peer["megabytes"]), "MB")
 
