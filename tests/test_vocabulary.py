@@ -9,12 +9,9 @@ import pytest
 
 import qlib
 from qlib import _released
-from tests.release.fits import MODELS as RELEASED
-from tests.release.fits import fresh_fit
-from tests.station.helper import quick, stays
+from tests.release.fits import MODELS, fresh_fit
 
 ROOT = Path(__file__).parents[1]
-MODELS = [*RELEASED, "station"]
 
 
 def arguments(function):
@@ -37,7 +34,7 @@ def test_every_model_has_the_same_verbs(model):
 @pytest.mark.parametrize("model", MODELS)
 def test_like_functions_return_like_things(model):
     package = getattr(qlib, model)
-    fit = fresh_fit(model, draws=100) if model in RELEASED else quick(stays(2, 40), draws=100)
+    fit = fresh_fit(model, draws=100)
     checks = package.check(fit, seed=1)
     assert isinstance(checks, qlib.Checks)
     assert list(checks.summary()) == ["verdict", "finding", "meaning"]

@@ -35,7 +35,7 @@ def test_a_fit_reloads_whole_and_gives_the_same_plan(model, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::qlib.QlibWarning")
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", [model for model in MODELS if model != "station"])
 def test_a_file_in_format_1_opens_here_and_in_arviz(model):
     file = FIXTURES / f"{model}-format-1.nc"
     fit = qlib.load(file)

@@ -1,12 +1,12 @@
-"""A small fit of each model, and what a user would read from it, in the first release's words."""
+"""A small fit of each model, and what a user would read from it, in a release's own words."""
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from qlib import discrete, mg1, modulated, network, planning
+from qlib import discrete, mg1, modulated, network, planning, station
 
-MODELS = ["modulated", "mg1", "discrete", "network", "planning"]
+MODELS = ["modulated", "mg1", "discrete", "network", "planning", "station"]
 
 
 def fresh_fit(model, draws=20):
@@ -27,11 +27,15 @@ def fresh_fit(model, draws=20):
             network.tandem(), **rates, tasks=40, observed=0.5, seed=1
         )
         return network.fit(tasks, network.tandem(), services, observed=0.5, **short)
+    if model == "station":
+        log = station.simulate(0.4, stats.gamma(4), servers=2, customers=40, seed=1)
+        return station.fit(log[["arrival", "end"]], **short)
     days = pd.bdate_range("2030-01-07", periods=5)
     centre = planning.scenario(
         [20, 40], days, "09:00-10:00", handling_time="3min", patience="5min", seed=1
     )
-    return planning.fit(planning.simulate(centre, agents=5, seed=1), **short)
+    calendar = {"holidays": "US", "events": {"mailing": ["2030-01-08", "2030-01-14"]}}
+    return planning.fit(planning.simulate(centre, agents=5, seed=1), **calendar, **short)
 
 
 def decision(fit, seed=1):
@@ -47,6 +51,8 @@ def decision(fit, seed=1):
         network.queue_lengths(fit, [20.0], draws=2, seed=seed)
         future = network.predict(fit, servers={1: 2}, draws=3, seed=seed)
         return future["mean_stay"].median().item()
+    if fit.model == "station":
+        return station.reconstruct(fit, seed=seed)["wait"].mean().item()
     monday = planning.forecast(fit, ["2030-01-14"], seed=seed)
     return int(planning.staff(monday, planning.Target(0.8, "20s"), seed=seed)["agents"].sum())
 

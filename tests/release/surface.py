@@ -6,6 +6,7 @@ import dataclasses
 import inspect
 import re
 from importlib import import_module
+from unittest.mock import Mock
 
 import jupytext
 
@@ -135,7 +136,10 @@ def _call_breaks(item, expected):
     translate = getattr(item, "__translate__", lambda args, kwargs: (args, kwargs))
 
     def landing(args, kwargs):
-        args, kwargs = translate(tuple(args), dict(kwargs))
+        # Two orders of arguments are told apart by where the fit is, so its marker must seem one.
+        a_fit = Mock(spec=qlib.Fit)
+        args, kwargs = translate(tuple(a_fit if a == "fit" else a for a in args), dict(kwargs))
+        args = ["fit" if value is a_fit else value for value in args]
         bound = signature.bind(*args, **kwargs).arguments
         return {value: name for name, value in bound.items() if isinstance(value, str)}
 

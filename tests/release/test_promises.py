@@ -26,12 +26,12 @@ def recorded(release, part):
     return json.loads((release / f"{part}.json").read_text("utf-8"))
 
 
-def examples(language):
+def examples(language, wanted=lambda page: True):
     return [
         pytest.param(blocks[language], id=f"{release.name}-{page}")
         for release in RELEASES
         for page, blocks in recorded(release, "examples").items()
-        if language in blocks
+        if language in blocks and wanted(page)
     ]
 
 
@@ -103,7 +103,20 @@ def test_the_released_sample_logs_read_as_they_did(blocks):
         assert log[columns].to_csv() == block["log"]
 
 
-@pytest.mark.parametrize("blocks", examples("toml"))
+@pytest.mark.parametrize("blocks", examples("toml", lambda page: page == "layouts.md"))
+def test_the_released_layout_reads_its_export(blocks, tmp_path):
+    (tmp_path / "desk.toml").write_text(blocks[0], "utf-8")
+    export = """Rang,Q,Spoke,Notes,Line,Code
+2030-01-07 09:00:00,10,100,20,Help,OK
+2030-01-07 09:01:00,30,0,0,Help,G
+2030-01-07 09:02:00,5,60,0,Test 1,OK
+"""
+    log = qlib.read_log(io.StringIO(export), layout=tmp_path / "desk.toml")
+    assert log["outcome"].tolist() == ["served", "abandoned"]
+    assert (log["end"] - log["arrival"]).dt.total_seconds().tolist() == [130, 30]
+
+
+@pytest.mark.parametrize("blocks", examples("toml", lambda page: page != "layouts.md"))
 def test_the_released_network_files_open(blocks, tmp_path):
     for block in blocks:
         (tmp_path / "network.toml").write_text(block, "utf-8")
@@ -111,10 +124,13 @@ def test_the_released_network_files_open(blocks, tmp_path):
         assert len(described.stations) == len(tomllib.loads(block)["stations"])
 
 
-@pytest.mark.parametrize("model", fits.MODELS)
-def test_a_released_fit_opens_whole_and_gives_its_answer(release, model, tmp_path):
-    expected = recorded(release, "fits")[model]
-    fit = qlib.load(release / f"{model}.nc")
+@pytest.mark.parametrize(
+    "file",
+    [file for release in RELEASES for file in sorted(release.glob("*.nc"))],
+    ids=lambda file: f"{file.parent.name}-{file.stem}",
+)
+def test_a_released_fit_opens_whole_and_gives_its_answer(file, tmp_path):
+    expected, fit = recorded(file.parent, "fits")[file.stem], qlib.load(file)
     fit.save(tmp_path / "again.nc")
     for opened in (fit, qlib.load(tmp_path / "again.nc")):
         found = json.loads(json.dumps(fits.contents(opened)))
