@@ -126,7 +126,7 @@ def test_the_released_network_files_open(blocks, tmp_path):
 
 @pytest.mark.parametrize(
     "file",
-    [file for release in RELEASES for file in sorted(release.glob("*.nc"))],
+    [release / f"{model}.nc" for release in RELEASES for model in recorded(release, "fits")],
     ids=lambda file: f"{file.parent.name}-{file.stem}",
 )
 def test_a_released_fit_opens_whole_and_gives_its_answer(file, tmp_path):
