@@ -47,7 +47,6 @@ def log_of(name: str) -> pd.DataFrame:
     return log[log["arrival"].dt.tz_localize(None).dt.normalize() <= SERIES[name].last_day]
 
 
-@cache
 def backtest_of(name: str, held: int) -> planning.Backtest:
     series = SERIES[name]
     options = {key: getattr(series, key) for key in ("hours", "holidays", "horizon", "window")}

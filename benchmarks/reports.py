@@ -61,13 +61,13 @@ def rows() -> Iterator[Row]:
     month = qlib.datasets.path("bank").resolve()
     archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
     with tempfile.TemporaryDirectory() as name:
-        release = Path(name, "release")
+        release, theirs, ours = (Path(name, part) for part in ("release", "theirs", "ours"))
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(release, filter="data")
         # A shared machine's speed drifts, so the two sides take turns, and each keeps its best.
         times = np.empty((_TURNS, 2, 2))  # by turn, by first or next report, and by side
         for turn, repeat, side in np.ndindex(times.shape):
-            scratch = Path(name, f"{turn}-{side}")
+            scratch = (theirs, ours)[side] / str(turn)
             times[turn, repeat, side] = report((release, ROOT)[side], month, scratch)[0]
         (their_first, our_first), (their_next, our_next) = times.min(axis=0)
         yield Row("The calls report on the bank's month", our_next, "s", at_most=20)
@@ -75,6 +75,6 @@ def rows() -> Iterator[Row]:
         yield Row("The same as the first report, with compilation", our_first, "s")
         yield Row("… against qlib 0.1", our_first / their_first, "× the time", at_most=0.5)
         calls = simulated_year(year := Path(name, "year.csv"))
-        seconds, megabytes = report(ROOT, year, scratch)
+        seconds, megabytes = report(ROOT, year, ours / "0")
         yield Row(f"The calls report on a year of {calls:,} calls", seconds, "s", at_most=180)
         yield Row("… its peak memory", megabytes, "MB", at_most=2000)

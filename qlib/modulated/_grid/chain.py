@@ -83,11 +83,8 @@ class GridChain:
     def _run(self, sweeps: int) -> Output:
         checkpoint()
         profile = np.empty((sweeps, len(self.time)))
-        record, slope = (
-            empty_record(sweeps, self.problem.states),
-            np.empty((sweeps, len(self.position))),
-        )
-        output = Output(record, profile, np.empty(sweeps), slope)
+        slope = np.empty((sweeps, len(self.position)))
+        output = Output(empty_record(sweeps, self.problem.states), profile, np.empty(sweeps), slope)
         self.grid = run_sweeps(
             self.problem, self.tuning, self.position, self.grid, output, self.rng
         )

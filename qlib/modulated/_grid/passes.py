@@ -73,11 +73,8 @@ class Smoothed(NamedTuple):
 def smooth(segments: Segments, model: Model, width: Width) -> tuple[float, Smoothed]:
     """Sum out the states, and return the log likelihood given the grid."""
     count, size = len(segments.extra), len(width)
-    weights, filtered, chances = (
-        np.empty((count, size)),
-        np.empty((count, size)),
-        np.empty((count, size)),
-    )
+    weights = np.empty((count, size))
+    filtered, chances = np.empty((count, size)), np.empty((count, size))
     by_state, time = np.zeros((HEADS, size)), np.zeros((len(model.profile), size))
     out = Smoothed(filtered, chances, by_state, time, np.zeros((size, size)))
     slopes = np.zeros((_REAL + 1, size))
